@@ -1,0 +1,95 @@
+"""The timed jobs: jobs.py JOB FOLDER prints the job's seconds and the process's peak megabytes.
+
+Each job does its untimed set-up and returns the work. The peers' jobs run in an environment that
+lacks polars-sae, so the libraries are imported where they are used.
+"""
+
+import json
+import resource
+import statistics
+import sys
+import time
+from pathlib import Path
+
+import polars as pl
+
+X = [f"x{j}" for j in range(1, 11)]
+
+
+def microdata(folder):
+    return pl.scan_parquet(folder / "microdata" / "*.parquet")
+
+
+def population(folder):
+    first = pl.scan_parquet(folder / "microdata" / "part-0000.parquet")
+    return first.group_by("area").agg(pl.mean(*X), size=pl.lit(1_000_000)).collect()
+
+
+def microdata_sum(folder):
+    return microdata(folder).select(pl.all().sum()).collect
+
+
+def microdata_class(folder):
+    import polars_sae as sae
+
+    means = population(folder)
+    return lambda: sae.NestedError.fit(microdata(folder), y="y", x=X, area="area").predict(
+        means=means, size="size"
+    )
+
+
+def microdata_expression(folder):
+    import polars_sae as sae
+
+    return (
+        microdata(folder)
+        .pipe(sae.area_moments, y="y", x=X, area="area")
+        .join(population(folder).lazy(), on="area", how="right")
+        .select("area", sae.nested_error("moments", means=X, size="size"))
+        .collect
+    )
+
+
+def areas(folder, count):
+    return pl.scan_parquet(folder / "areas.parquet").head(count).collect()
+
+
+def areas_class(folder, count):
+    import polars_sae as sae
+
+    data = areas(folder, count)
+    options = {"y": "y", "variance": "variance", "x": X[:5], "area": "area"}
+    return lambda: sae.FayHerriot.fit(data, **options).predict()
+
+
+def areas_peer(folder, count):
+    from svy_sae.models import AreaLevel
+
+    data = areas(folder, count)
+    return lambda: AreaLevel(data).fh("y", x=X[:5], area="area", variance="variance")
+
+
+def areas_expression(folder, groups):
+    import polars_sae as sae
+
+    data = areas(folder, 100_000).with_columns(group=pl.col("area") % groups)
+    eblup = sae.fay_herriot("y", variance="variance", x=X[:5])
+    return lambda: data.select(eblup.over("group") if groups > 1 else eblup)
+
+
+def measure(work):
+    """The median of at least five runs and two seconds, after one run to warm up."""
+    work()
+    times = []
+    while len(times) < 5 or sum(times) < 2:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+if __name__ == "__main__":
+    job, folder, *numbers = sys.argv[1:]
+    seconds = measure(globals()[job](Path(folder), *map(int, numbers)))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps([seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)]))

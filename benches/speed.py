@@ -1,0 +1,79 @@
+"""Prints the tables of docs/performance.md. Each job runs in a process of its own."""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+WORK = HERE.parent / "build" / "bench"
+
+
+def inputs(workload, scale=1):
+    """The folder that holds a workload, which is written on first use."""
+    folder = WORK / f"{workload}-{scale}"
+    if not (folder / "done").exists():
+        command = [HERE / "workloads.py", folder, workload, "--scale", str(scale)]
+        subprocess.run([sys.executable, *command], check=True)
+        (folder / "done").touch()
+    return folder
+
+
+def peer_environment(python):
+    environment = WORK / "peer"
+    if not (environment / "done").exists():
+        subprocess.run([python, "-m", "venv", environment], check=True)
+        subprocess.run([environment / "bin/pip", "install", "-q", "svy-sae==0.4.1"], check=True)
+        (environment / "done").touch()
+    return environment / "bin" / "python"
+
+
+def row(label, job, *arguments, baseline=None, python=sys.executable):
+    """Runs a job, prints its row, and returns its seconds."""
+    command = [python, HERE / "jobs.py", job, *map(str, arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    seconds, megabytes = json.loads(output.splitlines()[-1])
+    ratio = seconds / (baseline or seconds)
+    print(f"| {label} | {seconds:.3g} | {ratio:.2f} | {megabytes:,.0f} |", flush=True)
+    return seconds
+
+
+def microdata(_):
+    for scale in (1, 10):
+        folder, rows = inputs("microdata", scale), f"{10 * scale}M rows"
+        floor = row(f"{rows}: Polars' sum", "microdata_sum", folder)
+        row(f"{rows}: `NestedError`", "microdata_class", folder, baseline=floor)
+        row(
+            f"{rows}: `area_moments`, `nested_error`",
+            "microdata_expression",
+            folder,
+            baseline=floor,
+        )
+
+
+def areas(options):
+    folder = inputs("areas")
+    ours = row("100,000 areas: `FayHerriot`", "areas_class", folder, 100_000)
+    for count in (10_000, 1_000_000):
+        row(f"{count:,} areas: `FayHerriot`", "areas_class", folder, count, baseline=ours)
+    if options.peer_python:
+        python = peer_environment(options.peer_python)
+        row("100,000 areas: svy-sae", "areas_peer", folder, 100_000, baseline=ours, python=python)
+
+
+def groups(_):
+    folder = inputs("areas")
+    one = row("one model of 100,000 areas", "areas_expression", folder, 1)
+    row("1,000 models of 100 areas", "areas_expression", folder, 1000, baseline=one)
+
+
+if __name__ == "__main__":
+    benchmarks = {benchmark.__name__: benchmark for benchmark in (microdata, areas, groups)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(benchmarks), help=", ".join(benchmarks))
+    parser.add_argument("--peer-python", help="Python 3.12 or later, to install and time svy-sae")
+    options = parser.parse_args()
+    for name in options.names:
+        print(f"\n{name}\n\n| job | seconds | ratio | peak MB |\n| --- | ---: | ---: | ---: |")
+        benchmarks[name](options)

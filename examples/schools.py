@@ -1,0 +1,63 @@
+"""The mean test score of every county in California, from a sample of 200 schools.
+
+All 6,194 schools were tested, so the estimates can be set beside the truth.
+"""
+
+from pathlib import Path
+
+import polars as pl
+
+import polars_sae as sae
+
+DATA = Path(__file__).parents[1] / "data"
+OUTPUT = Path("build/county_scores.parquet")
+
+sample = pl.scan_csv(DATA / "schools_stratified.csv")
+schools = pl.scan_csv(DATA / "schools.csv")
+
+# The model learns how scores follow from what is known of every school.
+fit = sae.NestedError.fit(sample, y="api00", x=["meals", "ell", "stype"], area="county")
+estimates = fit.predict(census=schools.drop("api00"))
+
+# The sample is large enough for the state's mean, and the counties are made to agree with that.
+state = sample.select(pl.col("api00").dot("pw") / pl.sum("pw")).collect().item()
+(
+    estimates.lazy()
+    .join(schools.group_by("county").agg(size=pl.len()), on="county", maintain_order="left")
+    .with_columns(published=sae.benchmark("estimate", target=state, weight="size"))
+    .sink_parquet(OUTPUT, mkdir=True)
+)
+
+comparison = (
+    pl.scan_parquet(OUTPUT)
+    .join(schools.group_by("county").agg(truth=pl.mean("api00")), on="county")
+    .select(
+        "county",
+        "n",
+        "truth",
+        sample_mean="direct",
+        sample_error=pl.col("direct") - pl.col("truth"),
+        estimate="published",
+        estimate_error=pl.col("published") - pl.col("truth"),
+        root_mse=pl.col("mse").sqrt(),
+    )
+    .sort("county")
+    .collect()
+)
+errors = (
+    comparison.group_by(sampled=pl.col("n") > 0)
+    .agg(pl.len().alias("counties"), pl.col("sample_error", "estimate_error").abs().mean())
+    .sort("sampled", descending=True)
+)
+
+with pl.Config(
+    tbl_rows=-1,
+    tbl_width_chars=120,
+    float_precision=1,
+    tbl_formatting="ASCII_MARKDOWN",
+    tbl_cell_numeric_alignment="RIGHT",
+    tbl_hide_column_data_types=True,
+    tbl_hide_dataframe_shape=True,
+):
+    print(fit, comparison, "Mean absolute error:", errors, sep="\n\n")
+print(f"\nBenchmarked to the state's mean of {state:.1f}, and written to {OUTPUT}")

@@ -1,0 +1,80 @@
+"""From Python arguments to the JSON that Rust reads and validates."""
+
+import functools
+import inspect
+import json
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Literal, ParamSpec, TypeAlias, TypeVar
+
+from polars_sae import _native
+from polars_sae._errors import OptionError
+
+Names: TypeAlias = str | Iterable[str]
+Nulls: TypeAlias = Literal["error", "drop"]
+Mse: TypeAlias = Literal["analytic"] | None
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def known_options(function: Callable[P, R]) -> Callable[P, R]:
+    """Answer an unknown keyword with the nearest one, or with all that there are."""
+    valid = [name for name in inspect.signature(function).parameters if name not in ("cls", "self")]
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        check_known(kwargs, valid, f"`{function.__qualname__}`")
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def check_known(given: Iterable[str], valid: list[str], owner: str) -> None:
+    for name in given:
+        if name not in valid:
+            hint = _native.suggestion(str(name), valid)
+            raise OptionError(f"option `{name}`: {owner} has no such option; {hint}")
+
+
+def names(option: str, value: Names) -> list[str]:
+    """One column name, or several, as a list."""
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return [name(option, item) for item in (value if several else [value])]
+
+
+def name(option: str, value: object) -> str:
+    if not isinstance(value, str):
+        raise OptionError(
+            f"option `{option}`: takes column names, not {type(value).__name__}; "
+            "derive columns with Polars first"
+        )
+    return value
+
+
+def optional_name(option: str, value: object) -> str | None:
+    return None if value is None else name(option, value)
+
+
+def prediction(mse: Mse, **others: object) -> dict[str, object]:
+    """The options of a prediction. Rust has a name for no MSE."""
+    return {"mse": "none" if mse is None else mse, **others}
+
+
+def to_json(options: Mapping[str, object]) -> str:
+    return json.dumps(_plain("", options))
+
+
+def _plain(option: str, value: object) -> object:
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, Mapping):
+        return {key: _plain(key, item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(option, item) for item in value]
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        return float(value)
+    raise OptionError(f"option `{option}`: {value!r} is not a valid value")

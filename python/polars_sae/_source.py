@@ -1,0 +1,77 @@
+"""Reads the user's frame for Rust: only the columns that it asks for, whole or in batches."""
+
+import sys
+from collections.abc import Generator, Iterator
+from typing import Any, Protocol, TypeAlias
+
+import polars as pl
+import polars.selectors as cs
+from tqdm import tqdm
+
+from polars_sae._errors import ColumnError, OptionError
+
+
+class ArrowStream(Protocol):
+    """A pandas or PyArrow table, a DuckDB relation, or anything else that exports Arrow."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+Frame: TypeAlias = pl.DataFrame | pl.LazyFrame | ArrowStream
+
+#: Seconds of reading before progress is shown.
+PROGRESS_DELAY = 1.5
+
+
+class Source:
+    def __init__(self, data: Frame, option: str = "data") -> None:
+        # pandas converts every column and its index to export a stream, so it waits for `_select`.
+        self._pandas: Any = None
+        pandas = sys.modules.get("pandas")
+        if isinstance(data, pl.DataFrame | pl.LazyFrame):
+            self._frame = data.lazy()
+        elif pandas is not None and isinstance(data, pandas.DataFrame):
+            self._pandas = data
+        elif hasattr(data, "__arrow_c_stream__"):
+            self._frame = pl.scan_arrow_c_stream(data)
+        else:
+            raise OptionError(
+                f"option `{option}`: takes a DataFrame, a LazyFrame or an Arrow stream, "
+                f"not {type(data).__name__}; open a file with `pl.scan_parquet` or `pl.scan_csv`"
+            )
+
+    def column_names(self) -> list[str]:
+        if self._pandas is not None:
+            return [name for name in self._pandas.columns if isinstance(name, str)]
+        return self._frame.collect_schema().names()
+
+    def collect(self, columns: list[str]) -> pl.DataFrame:
+        return self._select(columns).collect()
+
+    def batches(self, columns: list[str], rows: int) -> Generator[pl.DataFrame, None, None]:
+        """The columns with no rows, so that their types are checked first, and then the data."""
+        query = self._select(columns)
+        yield pl.DataFrame(schema=query.collect_schema())
+        yield from _with_progress(query.collect_batches(chunk_size=rows, engine="streaming"))
+
+    def _select(self, columns: list[str]) -> pl.LazyFrame:
+        if self._pandas is not None:
+            return pl.from_pandas(self._pandas[columns]).lazy()
+        query = self._frame.select(cs.by_name(columns))
+        for name, dtype in query.collect_schema().items():
+            if dtype == pl.Object:
+                raise ColumnError(f"column `{name}` has the type Object; cast it to a Polars type")
+        return query
+
+
+def _with_progress(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not watched:
+        yield from batches
+        return
+    with tqdm(
+        desc="Reading", unit=" rows", unit_scale=True, delay=PROGRESS_DELAY, leave=False
+    ) as progress:
+        for batch in batches:
+            yield batch
+            progress.update(batch.height)

@@ -1,0 +1,4 @@
+//! Adjustments that make estimates agree with known totals.
+
+pub(crate) mod benchmark;
+pub(crate) mod rake;

@@ -1,0 +1,129 @@
+//! What each expression computes, for the Python plugin and the Rust builders alike.
+
+use polars::prelude::{DataType, Field, PlSmallStr, Series};
+use serde::Deserialize;
+
+use crate::error::{Error, Result};
+use crate::frame::keys::Keyed;
+use crate::frame::moments_column;
+use crate::frame::options::{Input, Options};
+use crate::frame::results::{self, floats};
+use crate::frame::table::Table;
+use crate::host::Host;
+use crate::model::benchmark::BenchmarkOptions;
+use crate::model::fay_herriot::{FayHerriotOptions, TableFit};
+use crate::model::fit::warn_of;
+use crate::model::moments::MomentsOptions;
+use crate::model::predict::{MIXED_COLUMNS, PredictOptions};
+use crate::model::rake::RakeOptions;
+use crate::moments::Products;
+
+/// The options of an expression, and its work.
+pub(crate) trait Kernel: Options {
+    fn dtype() -> DataType;
+
+    fn compute(&self, table: &Table, host: &dyn Host) -> Result<Series>;
+
+    /// Polars names a result after its input, whatever we call it. The caller gives it an alias.
+    fn output(packed: &Field) -> Field {
+        Field::new(packed.name.clone(), Self::dtype())
+    }
+
+    fn run(&self, packed: &Series, host: &dyn Host) -> Result<Series> {
+        self.check()?;
+        Ok(self.compute(&Table::of_packed(packed)?, host)?.with_name(packed.name().clone()))
+    }
+}
+
+/// A model that is fitted and asked for its predictions in one step.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct FitAndPredict<Model> {
+    pub model: Model,
+    pub predict: PredictOptions,
+}
+
+impl Options for FitAndPredict<FayHerriotOptions> {
+    fn inputs(&mut self) -> Vec<&mut Input> {
+        self.model.inputs()
+    }
+
+    fn check(&self) -> Result<()> {
+        self.predict.check_area_level()
+    }
+}
+
+impl Kernel for FitAndPredict<FayHerriotOptions> {
+    /// There is no `direct`: it is the input, beside which the struct must be able to unnest.
+    fn dtype() -> DataType {
+        results::dtype(&MIXED_COLUMNS[1..])
+    }
+
+    fn compute(&self, table: &Table, host: &dyn Host) -> Result<Series> {
+        let keyed = Keyed::new(&table.many(&self.model.area)?, table.height)?;
+        let fit = TableFit::new(table, &keyed, |rows| rows, &self.model, host)?;
+        warn_of(&fit.model.fitted, host)?;
+        let mut results = fit.results(&self.predict)?;
+        results.own.remove(0);
+        results.scatter(&fit.rows).into_struct(self.predict.level)
+    }
+}
+
+impl Kernel for MomentsOptions {
+    fn dtype() -> DataType {
+        moments_column::DTYPE.clone()
+    }
+
+    fn compute(&self, table: &Table, _: &dyn Host) -> Result<Series> {
+        if !self.area.is_empty() {
+            return Err(Error::option("area", "does not apply to `moments`; group by it instead"));
+        }
+        moments_column::write(&self.clone().into_plan(Products::ByArea).summarise(table)?, &[0])
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct MergeMoments {
+    pub moments: Input,
+}
+
+impl Options for MergeMoments {
+    fn inputs(&mut self) -> Vec<&mut Input> {
+        vec![&mut self.moments]
+    }
+}
+
+impl Kernel for MergeMoments {
+    fn dtype() -> DataType {
+        moments_column::DTYPE.clone()
+    }
+
+    fn compute(&self, table: &Table, _: &dyn Host) -> Result<Series> {
+        let column = table.one(&self.moments)?;
+        match moments_column::read(column, 1, |_| 0, Products::ByArea)? {
+            Some(merged) => moments_column::write(&merged, &[0]),
+            None => Ok(Series::full_null(column.name.into(), 1, &moments_column::DTYPE)),
+        }
+    }
+}
+
+impl Kernel for BenchmarkOptions {
+    fn dtype() -> DataType {
+        DataType::Float64
+    }
+
+    fn compute(&self, table: &Table, _: &dyn Host) -> Result<Series> {
+        Ok(Series::from_arrow(PlSmallStr::EMPTY, floats(self.apply(table)?))?)
+    }
+}
+
+impl Kernel for RakeOptions {
+    fn dtype() -> DataType {
+        DataType::Float64
+    }
+
+    fn compute(&self, table: &Table, host: &dyn Host) -> Result<Series> {
+        Ok(Series::from_arrow(PlSmallStr::EMPTY, floats(self.apply(table, host)?))?)
+    }
+}

@@ -1,0 +1,222 @@
+//! Keys of one or several columns, which match by value whatever their types.
+
+use num_traits::NumCast;
+use polars::prelude::{
+    AnyValue, Column, CompatLevel, DataType, Field, IntoColumn, PlHashMap, Series,
+};
+use polars_arrow::array::{ArrayRef, BooleanArray, PrimitiveArray, Utf8ViewArray};
+use polars_arrow::datatypes::PhysicalType;
+use polars_arrow::with_match_primitive_type_full;
+use smallvec::SmallVec;
+
+use super::codes::{Codes, Kind, MISSING, Value, encode, rank};
+use super::selection::Selection;
+use super::table::{Col, type_name};
+use crate::error::{EXAMPLES, Error, Result, counted, listed};
+
+/// A value for each key column.
+pub(crate) type Key = SmallVec<[Value; 1]>;
+
+/// Distinct keys, with the names and types of their columns.
+#[derive(Clone, Debug)]
+pub(crate) struct Keys {
+    pub fields: Vec<Field>,
+    pub values: Vec<Key>,
+}
+
+impl Keys {
+    /// A key as a message shows it: `12`, `"north"` or `(2024, "north")`.
+    pub fn label(&self, index: usize) -> String {
+        let parts = self.values[index].iter().zip(&self.fields).map(|pair| match pair {
+            (Value::Text(text), _) => format!("{:?}", text.as_str()),
+            (Value::Whole(value), field) => match field.dtype {
+                DataType::Date => date(*value as i32),
+                DataType::Boolean => (*value == 1).to_string(),
+                _ => value.to_string(),
+            },
+        });
+        match parts.collect::<Vec<_>>().as_slice() {
+            [only] => only.clone(),
+            parts => format!("({})", parts.join(", ")),
+        }
+    }
+
+    /// The names of the key columns, as one.
+    pub fn name(&self) -> String {
+        let names: Vec<_> = self.fields.iter().map(|field| field.name.as_str()).collect();
+        names.join("`, `")
+    }
+
+    /// Sorts anything by its key, an Enum in its own order.
+    pub fn sort(&self, items: &mut [usize], key_of: impl Fn(usize) -> usize) {
+        let key = |item| &self.values[key_of(item)];
+        if self.fields.iter().any(|field| field.dtype.is_enum()) {
+            items.sort_by_cached_key(|&item| {
+                let parts = key(item).iter().zip(&self.fields);
+                parts.map(|(value, field)| (rank(&field.dtype, value), value)).collect::<Vec<_>>()
+            });
+        } else {
+            items.sort_unstable_by_key(|&item| key(item));
+        }
+    }
+
+    /// Where each of our keys is in `sample`, whose columns must be of the same kinds.
+    pub fn positions_in(&self, sample: &Self) -> Result<Vec<Option<usize>>> {
+        for (ours, theirs) in self.fields.iter().zip(&sample.fields) {
+            if Kind::of(&ours.dtype) != Kind::of(&theirs.dtype) {
+                let (ours, name, theirs) =
+                    (type_name(&ours.dtype), &ours.name, type_name(&theirs.dtype));
+                return Err(Error::column(
+                    name.as_str(),
+                    format!(
+                        "is {theirs} in the sample but {ours} in the population, so its keys \
+                         cannot match; cast one of them"
+                    ),
+                ));
+            }
+        }
+        let positions: PlHashMap<&Key, usize> = sample.values.iter().zip(0..).collect();
+        Ok(self.values.iter().map(|key| positions.get(key).copied()).collect())
+    }
+
+    /// These keys as columns of the user's own names and types.
+    pub fn to_columns(&self, indices: &[usize]) -> Result<Vec<Column>> {
+        let column = |(j, field): (usize, &Field)| {
+            let values = indices.iter().map(|&index| &self.values[index][j]);
+            let series = Series::from_arrow(field.name.clone(), to_array(&field.dtype, values))?;
+            Ok(series.cast(&field.dtype)?.into_column())
+        };
+        self.fields.iter().enumerate().map(column).collect()
+    }
+}
+
+fn date(days: i32) -> String {
+    // Beyond some 260,000 years a date has no name in the calendar.
+    match days.unsigned_abs() < 90_000_000 {
+        true => AnyValue::Date(days).to_string(),
+        false => format!("day {days}"),
+    }
+}
+
+fn to_array<'a>(dtype: &DataType, values: impl ExactSizeIterator<Item = &'a Value>) -> ArrayRef {
+    let whole = |value: &Value| match (value, dtype) {
+        (Value::Whole(value), DataType::Decimal(_, scale)) => value * 10i128.pow(*scale as u32),
+        (Value::Whole(value), _) => *value,
+        (Value::Text(_), _) => unreachable!("a column of numbers has no text"),
+    };
+    let arrow_type = dtype.to_arrow(CompatLevel::newest());
+    match arrow_type.to_physical_type() {
+        PhysicalType::Primitive(primitive) => with_match_primitive_type_full!(primitive, |$T| {
+            let values = values.map(|value| <$T as NumCast>::from(whole(value)).unwrap_or_default());
+            PrimitiveArray::from_vec(values.collect()).to(arrow_type).boxed()
+        }),
+        PhysicalType::Boolean => {
+            BooleanArray::from_slice(values.map(|value| whole(value) == 1).collect::<Vec<_>>())
+                .boxed()
+        }
+        _ => {
+            let texts = values.map(|value| match value {
+                Value::Text(text) => text.as_str(),
+                Value::Whole(_) => unreachable!("a column of text has no numbers"),
+            });
+            Utf8ViewArray::from_slice_values(texts.collect::<Vec<_>>()).boxed()
+        }
+    }
+}
+
+/// A table's rows, each with its key. With no key columns, all rows share one empty key.
+pub(crate) struct Keyed {
+    pub keys: Keys,
+    /// For each row, an index into the keys, or [`MISSING`].
+    pub codes: Vec<u32>,
+    /// How many nulls each key column has.
+    pub missing: Vec<u64>,
+}
+
+impl Keyed {
+    pub fn new(columns: &[&Col], height: usize) -> Result<Self> {
+        let mut missing = Vec::with_capacity(columns.len());
+        let mut keyed: Option<(Vec<u32>, Vec<Key>)> = None;
+        for (j, column) in columns.iter().enumerate() {
+            if columns[..j].iter().any(|earlier| earlier.name == column.name) {
+                return Err(Error::column(column.name, "is given twice as a key"));
+            }
+            let next = Codes::new(column)?;
+            missing.push(next.codes.iter().filter(|&&code| code == MISSING).count() as u64);
+            keyed = Some(match keyed {
+                None => (next.codes, next.values.into_iter().map(|v| Key::from_buf([v])).collect()),
+                Some((codes, keys)) => {
+                    let pairs = codes.into_iter().zip(next.codes);
+                    let pairs =
+                        pairs.map(|(a, b)| (a != MISSING && b != MISSING).then_some((a, b)));
+                    let (codes, pairs) = encode(height, pairs);
+                    let key = |(a, b): (u32, u32)| {
+                        keys[a as usize].iter().chain([&next.values[b as usize]]).cloned().collect()
+                    };
+                    (codes, pairs.into_iter().map(key).collect())
+                }
+            });
+        }
+        let (codes, values) = keyed.unwrap_or_else(|| (vec![0; height], vec![Key::new()]));
+        let fields = columns.iter().map(|column| column.field()).collect();
+        Ok(Self { keys: Keys { fields, values }, codes, missing })
+    }
+
+    /// A row for each key.
+    pub fn of_each(keys: Keys) -> Self {
+        let (codes, missing) =
+            ((0..keys.values.len() as u32).collect(), vec![0; keys.fields.len()]);
+        Self { keys, codes, missing }
+    }
+
+    pub fn has_keys(&self) -> bool {
+        !self.keys.fields.is_empty()
+    }
+
+    /// How a message refers to a row: by its key, or else by its number.
+    pub fn label(&self, row: usize) -> String {
+        match self.codes[row] {
+            _ if !self.has_keys() => format!("row {row}"),
+            MISSING => "null".into(),
+            code => self.keys.label(code as usize),
+        }
+    }
+
+    /// The labels of the first few of these rows, and the number of the others.
+    pub fn labels(&self, rows: &[usize]) -> String {
+        listed(rows.iter().map(|&row| self.label(row)), EXAMPLES)
+    }
+
+    /// Refuses a key that is in several rows.
+    pub fn check_unique(&self) -> Result<()> {
+        if !self.has_keys() || self.keys.values.len() == self.codes.len() {
+            return Ok(());
+        }
+        let mut counts = vec![0usize; self.keys.values.len()];
+        let present = self.codes.iter().filter(|&&code| code != MISSING);
+        present.for_each(|&code| counts[code as usize] += 1);
+        let repeated: Vec<_> = (0..counts.len()).filter(|&key| counts[key] > 1).collect();
+        if repeated.is_empty() {
+            return Ok(());
+        }
+        let labels = listed(repeated.iter().map(|&key| self.keys.label(key)), EXAMPLES);
+        let areas = counted(repeated.len() as u64, "repeated area");
+        Err(Error::data(
+            self.keys.name(),
+            format!("has {areas}, where each must have one row: {labels}"),
+        ))
+    }
+
+    /// The same rows in the order of their keys, none of which may be missing.
+    pub fn sorted(&self, selection: &Selection) -> Selection {
+        let mut rows: Vec<_> = selection.rows().collect();
+        self.keys.sort(&mut rows, |row| self.codes[row] as usize);
+        Selection::of(rows, self.codes.len())
+    }
+
+    /// The key columns of these rows.
+    pub fn to_columns(&self, selection: &Selection) -> Result<Vec<Column>> {
+        let indices: Vec<_> = selection.rows().map(|row| self.codes[row] as usize).collect();
+        self.keys.to_columns(&indices)
+    }
+}

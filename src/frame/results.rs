@@ -1,0 +1,103 @@
+//! The columns that every estimator gives, with their intervals.
+
+use polars::prelude::{
+    Column, CompatLevel, DataFrame, DataType, Field, IntoColumn, PlSmallStr, Series,
+};
+use polars_arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array, StructArray};
+use polars_arrow::bitmap::Bitmap;
+use statrs::distribution::{ContinuousCDF, Normal};
+
+use super::selection::Selection;
+use crate::error::{Error, Result};
+
+/// The columns after the keys, before a model's own.
+const COMMON: [&str; 7] = ["estimate", "mse", "cv", "lower", "upper", "n", "sampled"];
+
+/// The type of a result whose model adds these numeric columns.
+pub(crate) fn dtype(own: &[&'static str]) -> DataType {
+    let field = |&name: &&'static str| match name {
+        "n" => Field::new(name.into(), DataType::Int64),
+        "sampled" => Field::new(name.into(), DataType::Boolean),
+        _ => Field::new(name.into(), DataType::Float64),
+    };
+    DataType::Struct(COMMON.iter().chain(own).map(field).collect())
+}
+
+/// Figures for some areas. NaN stands for null.
+pub(crate) struct Results {
+    pub estimate: Vec<f64>,
+    pub mse: Vec<f64>,
+    pub n: Vec<f64>,
+    pub sampled: Vec<bool>,
+    /// The model's own columns.
+    pub own: Vec<(&'static str, Vec<f64>)>,
+}
+
+impl Results {
+    /// Puts the areas at the selected rows of a table, with nulls in the others.
+    pub fn scatter(self, rows: &Selection) -> Self {
+        let scatter = |values| rows.scatter(values, f64::NAN);
+        Self {
+            estimate: scatter(self.estimate),
+            mse: scatter(self.mse),
+            n: scatter(self.n),
+            sampled: rows.scatter(self.sampled, false),
+            own: self.own.into_iter().map(|(name, values)| (name, scatter(values))).collect(),
+        }
+    }
+
+    fn names(&self) -> Vec<&'static str> {
+        self.own.iter().map(|column| column.0).collect()
+    }
+
+    fn into_arrays(self, level: f64) -> Vec<ArrayRef> {
+        let quantile = -Normal::standard().inverse_cdf((1.0 - level) / 2.0);
+        let derived = |formula: &dyn Fn(f64, f64) -> f64| {
+            let pairs = self.estimate.iter().zip(&self.mse);
+            floats(pairs.map(|(&estimate, mse)| formula(estimate, mse.sqrt())).collect())
+        };
+        let cv = derived(&|estimate, error| error / estimate.abs());
+        let lower = derived(&|estimate, error| estimate - quantile * error);
+        let upper = derived(&|estimate, error| estimate + quantile * error);
+        let n = Int64Array::from_vec(self.n.iter().map(|&n| n as i64).collect());
+        let n = n.with_validity(validity(&self.n)).boxed();
+        let sampled = BooleanArray::from_slice(self.sampled).boxed();
+        let common = [floats(self.estimate), floats(self.mse), cv, lower, upper, n, sampled];
+        common.into_iter().chain(self.own.into_iter().map(|column| floats(column.1))).collect()
+    }
+
+    pub fn into_struct(self, level: f64) -> Result<Series> {
+        let (dtype, len) =
+            (dtype(&self.names()).to_arrow(CompatLevel::newest()), self.estimate.len());
+        let array = StructArray::try_new(dtype, len, self.into_arrays(level), None)?;
+        Ok(Series::from_arrow(PlSmallStr::EMPTY, array.boxed())?)
+    }
+
+    pub fn into_frame(self, keys: Vec<Column>, level: f64) -> Result<DataFrame> {
+        let names = COMMON.into_iter().chain(self.names());
+        let column =
+            |(name, array): (&str, _)| Ok(Series::from_arrow(name.into(), array)?.into_column());
+        beside_keys(keys, names.zip(self.into_arrays(level)).map(column).collect::<Result<_>>()?)
+    }
+}
+
+/// A frame of the user's key columns and ours.
+pub(crate) fn beside_keys(mut keys: Vec<Column>, columns: Vec<Column>) -> Result<DataFrame> {
+    if let Some(key) = keys.iter().find(|key| columns.iter().any(|c| c.name() == key.name())) {
+        let problem = "cannot be a key, because the result has a column of that name; rename it";
+        return Err(Error::column(key.name().as_str(), problem));
+    }
+    keys.extend(columns);
+    Ok(DataFrame::new_infer_height(keys)?)
+}
+
+fn validity(values: &[f64]) -> Option<Bitmap> {
+    let complete = values.iter().fold(true, |all, value| all & value.is_finite());
+    (!complete).then(|| values.iter().map(|value| value.is_finite()).collect())
+}
+
+/// An array with nulls wherever there is no finite value.
+pub(crate) fn floats(values: Vec<f64>) -> ArrayRef {
+    let validity = validity(&values);
+    Float64Array::from_vec(values).with_validity(validity).boxed()
+}

@@ -1,0 +1,165 @@
+//! Unit-level rows reduced to moments by area: one table at a time, or a whole source.
+
+use polars::prelude::PlHashMap;
+
+use super::codes::MISSING;
+use super::keys::{Key, Keyed, Keys};
+use super::layout::{Layout, Reader};
+use super::options::{Input, Nulls};
+use super::screen::{Faults, Rule, Screen};
+use super::selection::Selection;
+use super::source::{Projection, Source};
+use super::table::Table;
+use crate::error::{Error, Result};
+use crate::moments::{Accumulator, Moments, Products, Shape};
+use crate::numeric::kernels::BLOCK;
+use crate::numeric::parallel::{pieces, pipeline};
+
+/// What to summarise.
+#[derive(Clone)]
+pub(crate) struct Plan {
+    pub area: Vec<Input>,
+    pub x: Vec<Input>,
+    /// A numeric variable after the covariates: a sample's response, or a census's variance scale.
+    pub last: Option<(Input, Rule)>,
+    pub variance_scale: Option<Input>,
+    pub products: Products,
+    pub nulls: Nulls,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Summary {
+    pub keys: Keys,
+    pub layout: Layout,
+    pub variance_scale: Option<String>,
+    pub moments: Moments,
+    /// The rows left out of each area.
+    pub dropped: Vec<u64>,
+    /// The rows left out that have no area.
+    pub dropped_without_area: u64,
+}
+
+impl Plan {
+    pub fn summarise(&self, table: &Table) -> Result<Summary> {
+        let (summary, faults) = self.batch(table)?;
+        faults.check().map(|()| summary)
+    }
+
+    /// Summarises batches on several threads while the source reads on.
+    pub fn stream(&self, source: &dyn Source, what: &str) -> Result<Summary> {
+        let Self { area, x, last, variance_scale, .. } = &mut self.clone();
+        let others = last.iter_mut().map(|last| &mut last.0).chain(variance_scale);
+        let projection = Projection::new(source, what, area.iter_mut().chain(x).chain(others))?;
+
+        let (mut total, mut faults) = (None::<Summary>, Faults::default());
+        let mut positions = PlHashMap::default();
+        pipeline(
+            |visit| projection.for_each_batch(visit),
+            |batch| self.batch(&Table::of_frame(&batch)),
+            |(summary, found)| {
+                faults.merge(found);
+                total.get_or_insert_with(|| summary.emptied()).merge(summary, &mut positions)
+            },
+        )?;
+        faults.check()?;
+        Ok(total.expect("a source begins with an empty batch"))
+    }
+
+    /// With faults, the summary is of no rows.
+    fn batch(&self, table: &Table) -> Result<(Summary, Faults)> {
+        let keyed = Keyed::new(&table.many(&self.area)?, table.height)?;
+        let mut screen = Screen::new(&keyed, self.nulls);
+        let mut readers = Reader::covariates(&table.many(&self.x)?, &mut screen)?;
+        if let Some((input, rule)) = &self.last {
+            readers.push(Reader::numbers(table.one(input)?, *rule, &mut screen)?);
+        }
+        let scale_column = table.optional(self.variance_scale.as_ref())?;
+        let scale =
+            scale_column.map(|c| Reader::numbers(c, Rule::Positive, &mut screen)).transpose()?;
+        let (mut rows, faults) = screen.into_parts();
+        if !faults.is_empty() {
+            rows = Selection::of(vec![], table.height);
+        }
+
+        let layout = Layout::new(&readers, rows.rows())?;
+        let variables: Vec<_> =
+            layout.variables().map(|(j, level)| readers[j].variable(level)).collect();
+        let shape =
+            Shape { width: variables.len(), scaled: scale.is_some(), products: self.products };
+        let mut dropped = vec![0; keyed.keys.values.len()];
+        if rows.left_out() > 0 {
+            let present = keyed.codes.iter().filter(|&&code| code != MISSING);
+            present.for_each(|&code| dropped[code as usize] += 1);
+            rows.rows().for_each(|row| dropped[keyed.codes[row] as usize] -= 1);
+        }
+
+        let areas = rows.gather(keyed.codes);
+        let mut accumulator = Accumulator::new(shape, dropped.len());
+        let mut scales = [1.0; BLOCK];
+        for block in pieces(0..rows.len(), BLOCK) {
+            for (variable, column) in variables.iter().zip(accumulator.columns(block.len())) {
+                variable.fill(&rows, block.clone(), column);
+            }
+            if let Some(scale) = &scale {
+                scale.variable(None).fill(&rows, block.clone(), &mut scales);
+            }
+            accumulator.add_block(&areas[block], &scales);
+        }
+        let summary = Summary {
+            keys: keyed.keys,
+            variance_scale: scale_column.map(|column| column.name.into()),
+            moments: accumulator.finish(),
+            dropped_without_area: rows.left_out() - dropped.iter().sum::<u64>(),
+            dropped,
+            layout,
+        };
+        Ok((summary, faults))
+    }
+}
+
+impl Summary {
+    pub fn rows_used(&self) -> u64 {
+        self.moments.areas().map(|area| area.tally.count).sum()
+    }
+
+    pub fn rows_dropped(&self) -> u64 {
+        self.dropped_without_area + self.dropped.iter().sum::<u64>()
+    }
+
+    /// A summary of the same columns, with no areas.
+    fn emptied(&self) -> Self {
+        Self {
+            keys: Keys { fields: self.keys.fields.clone(), values: vec![] },
+            layout: self.layout.clone(),
+            variance_scale: self.variance_scale.clone(),
+            moments: Moments::new(self.moments.shape(), 0),
+            dropped: vec![],
+            dropped_without_area: 0,
+        }
+    }
+
+    /// Adds `other`, matching its areas and levels by value. `positions` is the index of our keys.
+    fn merge(&mut self, mut other: Self, positions: &mut PlHashMap<Key, usize>) -> Result<()> {
+        if self.layout != other.layout {
+            let changed = || Error::Model("the types of the columns change between batches".into());
+            let union = self.layout.union(&other.layout).ok_or_else(changed)?.within_limit()?;
+            self.moments.select(&union.positions_in(&self.layout));
+            other.moments.select(&union.positions_in(&other.layout));
+            self.layout = union;
+        }
+        let keys = &mut self.keys.values;
+        let position = |key| {
+            *positions.entry(key).or_insert_with_key(|key| {
+                keys.push(key.clone());
+                keys.len() - 1
+            })
+        };
+        let targets: Vec<usize> = other.keys.values.into_iter().map(position).collect();
+        self.moments.grow(keys.len());
+        self.dropped.resize(keys.len(), 0);
+        self.moments.merge(&other.moments, targets.iter().copied());
+        targets.iter().zip(other.dropped).for_each(|(&area, count)| self.dropped[area] += count);
+        self.dropped_without_area += other.dropped_without_area;
+        Ok(())
+    }
+}

@@ -1,0 +1,70 @@
+//! Small area estimation as Polars expressions and lazy-frame operations.
+//!
+//! A model is fitted to a `LazyFrame` and predicts a `DataFrame`. The same estimators are
+//! expressions in [`expr`]. Options are made with their `builder()`.
+//!
+//! ```
+//! use polars::prelude::*;
+//! use polars_sae::{FayHerriot, FayHerriotOptions, PredictOptions};
+//!
+//! let areas = df!(
+//!     "county" => ["a", "b", "c", "d", "e", "f"],
+//!     "direct" => [Some(10.2), Some(14.9), Some(9.1), Some(17.5), Some(12.0), None],
+//!     "variance" => [Some(0.5), Some(1.0), Some(0.8), Some(2.0), Some(0.4), None],
+//!     "rooms" => [3.1, 3.9, 3.4, 4.8, 4.4, 4.0],
+//! )?;
+//! let options = FayHerriotOptions::builder()
+//!     .y("direct")
+//!     .variance("variance")
+//!     .x(["rooms"])
+//!     .area(["county"])
+//!     .build();
+//! let fit = FayHerriot::fit(areas.lazy(), &options)?;
+//! let estimates = fit.predict(&PredictOptions::default())?;
+//! assert_eq!(estimates.column("estimate")?.null_count(), 0);
+//! # Ok::<(), polars_sae::Error>(())
+//! ```
+
+#![warn(missing_docs)]
+#![deny(unsafe_code)]
+// With neither feature there is no way in to most of the crate.
+#![cfg_attr(not(any(feature = "lazy", feature = "python")), allow(dead_code))]
+
+// The layers, from the bottom up. Each imports only from those before it.
+mod error;
+mod host;
+
+mod numeric;
+
+mod moments;
+
+mod mixed;
+
+mod adjust;
+mod area;
+mod unit;
+
+mod frame;
+
+mod model;
+
+pub mod expr;
+
+#[cfg(feature = "python")]
+mod python;
+
+pub use adjust::benchmark::BenchmarkMethod;
+pub use area::fay_herriot::FayHerriotMethod;
+pub use error::{Error, Result};
+pub use frame::options::{Input, Nulls};
+pub use model::benchmark::BenchmarkOptions;
+pub use model::fay_herriot::{FayHerriot, FayHerriotOptions, UnusableVariance};
+pub use model::fit::FitSummary;
+pub use model::moments::MomentsOptions;
+pub use model::nested_error::{NestedError, NestedErrorOptions};
+pub use model::predict::{Mse, PredictOptions};
+pub use model::rake::{Margin, RakeOptions};
+#[cfg(feature = "lazy")]
+pub use model::{moments::area_moments, nested_error::Population};
+pub use unit::nested_error::NestedErrorMethod;
+pub use unit::prediction::Quantity;

@@ -1,0 +1,73 @@
+//! Regression coefficients and their covariance, kept about the origin of the fit.
+
+use faer::{Mat, MatRef};
+
+use super::regression::product;
+use crate::numeric::kernels::column;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Coefficients {
+    /// Of the intercept, the covariates and the response.
+    origin: Vec<f64>,
+    /// A square root of the covariance matrix, and then the coefficients as the last column.
+    root_and_values: Mat<f64>,
+}
+
+/// Linear combinations of the coefficients.
+pub(crate) struct Combinations {
+    pub values: Vec<f64>,
+    pub variances: Vec<f64>,
+}
+
+impl Coefficients {
+    /// `transform` takes a row `(x, y)`, less the origin, to `(u, residual)`.
+    pub(super) fn new(origin: Vec<f64>, transform: MatRef<'_, f64>, std_deviation: f64) -> Self {
+        let terms = transform.ncols() - 1;
+        let root_and_values = Mat::from_fn(terms, terms + 1, |i, j| {
+            transform[(i, j)] * if j == terms { -1.0 } else { std_deviation }
+        });
+        Self { origin, root_and_values }
+    }
+
+    /// The same fit to a response that is `unit` times as large.
+    pub fn rescaled(mut self, unit: f64) -> Self {
+        let response = self.terms();
+        self.origin[response] *= unit;
+        self.root_and_values *= faer::Scale(unit);
+        self
+    }
+
+    pub fn terms(&self) -> usize {
+        self.root_and_values.nrows()
+    }
+
+    /// What the fit subtracted from a term. The index after the last term is the response's.
+    pub fn origin(&self, term: usize) -> f64 {
+        self.origin[term]
+    }
+
+    /// `rows * beta`, with variances. Both the rows and the values are relative to the origin.
+    pub fn combine(&self, rows: MatRef<'_, f64>) -> Combinations {
+        let combined = product(rows, self.root_and_values.as_ref());
+        let mut variances = vec![0.0; rows.nrows()];
+        for j in 0..self.terms() {
+            for (variance, part) in variances.iter_mut().zip(column(combined.as_ref(), j)) {
+                *variance += part * part;
+            }
+        }
+        Combinations { values: column(combined.as_ref(), self.terms()).to_vec(), variances }
+    }
+
+    /// The coefficients of the user's own columns.
+    pub fn uncentred(&self) -> Combinations {
+        let terms = self.terms();
+        let rows = Mat::from_fn(terms, terms, |i, j| match i {
+            _ if i == j => 1.0,
+            0 => -self.origin[j],
+            _ => 0.0,
+        });
+        let mut coefficients = self.combine(rows.as_ref());
+        coefficients.values[0] += self.origin[terms];
+        coefficients
+    }
+}

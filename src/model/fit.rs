@@ -1,0 +1,152 @@
+//! What every fitted model can tell about itself.
+
+use std::fmt::{self, Display};
+
+use polars::prelude::{Column, DataFrame, IntoColumn, Series};
+use serde::Serialize;
+use statrs::distribution::{ContinuousCDF, Normal};
+
+use crate::error::{Error, Result, Warning};
+use crate::frame::results::floats;
+use crate::host::Host;
+use crate::mixed::Fitted;
+
+/// A fit's estimates, and the record of how it was made. Printing it gives a summary.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct FitSummary {
+    /// The model and the method, in words.
+    pub title: String,
+    /// With its constants. It is the restricted one for REML, as lme4 defines it, and otherwise the
+    /// full one at the estimates.
+    pub log_likelihood: f64,
+    /// The rows that the estimates rest on.
+    pub rows_used: u64,
+    /// The rows left out by [`Nulls::Drop`](crate::Nulls::Drop).
+    pub rows_dropped: u64,
+    /// The areas with data of their own.
+    pub sampled_areas: u64,
+    /// The values of the variance that were tried; 0 for an explicit method.
+    pub iterations: usize,
+    /// Always true, since a fit that does not converge is an error.
+    pub converged: bool,
+    /// Whether the area variance is estimated at zero.
+    pub on_boundary: bool,
+    /// What the fit warned of.
+    pub warnings: Vec<String>,
+    parameters: Vec<(&'static str, f64)>,
+    #[serde(skip)]
+    coefficients: Vec<(String, [f64; 4])>,
+}
+
+/// The columns of the table of coefficients, after `term`.
+const STATISTICS: [&str; 4] = ["estimate", "std_error", "statistic", "p_value"];
+
+/// How much data a fit had.
+pub(crate) struct Counts {
+    pub rows_used: u64,
+    pub rows_dropped: u64,
+    pub sampled_areas: u64,
+}
+
+/// Tells the host what it should know of a fit, and returns the same.
+pub(crate) fn warn_of(fitted: &Fitted, host: &dyn Host) -> Result<Option<Warning>> {
+    let warning = fitted.on_boundary.then_some(Warning::ZeroAreaVariance);
+    warning.iter().try_for_each(|warning| host.warn(warning))?;
+    Ok(warning)
+}
+
+impl FitSummary {
+    pub(crate) fn new(
+        title: String,
+        fitted: &Fitted,
+        terms: &[String],
+        counts: Counts,
+        host: &dyn Host,
+    ) -> Result<Self> {
+        let coefficients = fitted.coefficients.uncentred();
+        let parameters = fitted.parameters.iter().map(|parameter| &parameter.1);
+        let mut figures = parameters.chain(&coefficients.values).chain(&coefficients.variances);
+        if !(fitted.log_likelihood.is_finite() && figures.all(|figure| figure.is_finite())) {
+            return Err(Error::overflow());
+        }
+        let row = |(&estimate, variance): (&f64, &f64)| {
+            let statistic = estimate / variance.sqrt();
+            [estimate, variance.sqrt(), statistic, 2.0 * Normal::standard().sf(statistic.abs())]
+        };
+        let rows = coefficients.values.iter().zip(&coefficients.variances).map(row);
+        Ok(Self {
+            title,
+            log_likelihood: fitted.log_likelihood,
+            rows_used: counts.rows_used,
+            rows_dropped: counts.rows_dropped,
+            sampled_areas: counts.sampled_areas,
+            iterations: fitted.iterations,
+            converged: true,
+            on_boundary: fitted.on_boundary,
+            warnings: warn_of(fitted, host)?.iter().map(Warning::to_string).collect(),
+            parameters: fitted.parameters.clone(),
+            coefficients: terms.iter().cloned().zip(rows).collect(),
+        })
+    }
+
+    /// The variances by name: `area_variance`, and `unit_variance` in a unit-level model.
+    pub fn parameters(&self) -> impl Iterator<Item = (&str, f64)> {
+        self.parameters.iter().copied()
+    }
+
+    /// One of the [`parameters`](Self::parameters).
+    pub fn parameter(&self, name: &str) -> Option<f64> {
+        self.parameters().find(|parameter| parameter.0 == name).map(|parameter| parameter.1)
+    }
+
+    /// A row for each `term`, with its `estimate`, `std_error`, z `statistic` and `p_value`.
+    pub fn coefficients(&self) -> Result<DataFrame> {
+        let terms: Vec<_> = self.coefficients.iter().map(|row| row.0.as_str()).collect();
+        let mut columns = vec![Column::new("term".into(), terms)];
+        for (j, name) in STATISTICS.into_iter().enumerate() {
+            let values = floats(self.coefficients.iter().map(|row| row.1[j]).collect());
+            columns.push(Series::from_arrow(name.into(), values)?.into_column());
+        }
+        Ok(DataFrame::new_infer_height(columns)?)
+    }
+}
+
+impl Display for FitSummary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}", self.title)?;
+        let Self { sampled_areas, rows_used, rows_dropped, .. } = self;
+        writeln!(
+            f,
+            "{sampled_areas} sampled areas, {rows_used} rows used, {rows_dropped} dropped"
+        )?;
+        write!(f, "Log-likelihood {:.3}", self.log_likelihood)?;
+        if self.iterations > 0 {
+            write!(f, ", converged in {} iterations", self.iterations)?;
+        }
+        writeln!(f, "\n")?;
+
+        let names = self.coefficients.iter().map(|row| row.0.chars().count());
+        let width = names.chain(self.parameters().map(|p| p.0.len())).max().unwrap_or(0);
+        write!(f, "{:width$}", "term")?;
+        STATISTICS.iter().try_for_each(|name| write!(f, "{name:>13}"))?;
+        for (term, [estimate, error, statistic, p_value]) in &self.coefficients {
+            let p_value = if *p_value < 1e-4 { "<0.0001".into() } else { format!("{p_value:.4}") };
+            let (estimate, error) = (six_digits(*estimate), six_digits(*error));
+            write!(f, "\n{term:width$}{estimate:>13}{error:>13}{statistic:>13.2}{p_value:>13}")?;
+        }
+        writeln!(f)?;
+        for (name, value) in self.parameters() {
+            write!(f, "\n{name:width$}{:>13}", six_digits(value))?;
+        }
+        self.warnings.iter().try_for_each(|warning| write!(f, "\n\nWarning: {warning}."))
+    }
+}
+
+fn six_digits(value: f64) -> String {
+    match value.abs().log10().floor() as i32 {
+        _ if value == 0.0 => "0".into(),
+        magnitude @ -3..=5 => format!("{value:.*}", (5 - magnitude) as usize),
+        _ => format!("{value:.5e}"),
+    }
+}

@@ -1,0 +1,85 @@
+//! Combining and rearranging moments.
+//!
+//! Two parts of an area with weights `a` and `b` and means `d` apart have the products of both and
+//! `a b / (a + b) d d'` besides (Chan, Golub and LeVeque 1979).
+
+use super::accumulate::Spread;
+use super::{Area, Moments, Products, Shape};
+use crate::numeric::kernels::{packed_index, packed_len};
+
+impl Moments {
+    /// Adds `other`, whose variables are the same, and whose area `i` is our `targets[i]`.
+    pub fn merge(&mut self, other: &Self, targets: impl IntoIterator<Item = usize>) {
+        if other.shape.products == Products::Pooled {
+            add(&mut self.products, other.pooled());
+        }
+        self.absorb(targets.into_iter().zip(other.areas()));
+    }
+
+    /// Adds each of the `parts` to the area that goes with it.
+    pub fn absorb<'a>(&mut self, parts: impl IntoIterator<Item = (usize, Area<'a>)>) {
+        let Shape { width, products, .. } = self.shape;
+        let mut spread = Spread::new(self.shape);
+        let mut distance = vec![0.0; width];
+        for (area, part) in parts.into_iter().filter(|(_, part)| part.tally.count > 0) {
+            let tally = &mut self.tallies[area];
+            let record = &mut self.records[area * self.shape.record()..][..self.shape.record()];
+            let (centre, offsets) = record.split_at_mut(width);
+            let (offset, plain_offset) = offsets.split_at_mut(width);
+            if tally.count == 0 {
+                centre.copy_from_slice(part.centre);
+            }
+            let earlier_weight = tally.weight;
+            tally.count += part.tally.count;
+            tally.weight += part.tally.weight;
+            tally.scale += part.tally.scale;
+            tally.log_scale += part.tally.log_scale;
+
+            let share = part.tally.weight / tally.weight;
+            for j in 0..width {
+                distance[j] = part.mean_from(j, centre[j]) - offset[j];
+                offset[j] += share * distance[j];
+            }
+            let plain_share = part.tally.count as f64 / tally.count as f64;
+            for (j, offset) in plain_offset.iter_mut().enumerate() {
+                *offset += plain_share * (part.plain_mean_from(j, centre[j]) - *offset);
+            }
+            let start = if products == Products::ByArea { area * packed_len(width) } else { 0 };
+            add(&mut self.products[start..], part.products);
+            spread.add(&mut self.products, area, &distance, earlier_weight * share);
+        }
+        spread.flush(&mut self.products);
+    }
+
+    /// Changes to other variables: each is one of the present ones, or zero in every row.
+    pub fn select(&mut self, variables: &[Option<usize>]) {
+        let width = self.shape.width;
+        if variables.iter().copied().eq((0..width).map(Some)) {
+            return;
+        }
+        let pairs: Vec<_> = (0..variables.len())
+            .flat_map(|i| (0..=i).map(move |j| Some(packed_index(variables[i]?, variables[j]?))))
+            .collect();
+        let shape = Shape { width: variables.len(), ..self.shape };
+        let mut selected = Self::new(shape, self.tallies.len());
+        gather(&mut selected.records, &self.records, width, variables);
+        gather(&mut selected.products, &self.products, packed_len(width), &pairs);
+        (self.shape, self.records, self.products) = (shape, selected.records, selected.products);
+    }
+}
+
+fn add(sums: &mut [f64], terms: &[f64]) {
+    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+}
+
+/// Copies the chosen places of each run of `len` values.
+fn gather(target: &mut [f64], source: &[f64], len: usize, places: &[Option<usize>]) {
+    if len == 0 || places.is_empty() {
+        return;
+    }
+    for (target, source) in target.chunks_mut(places.len()).zip(source.chunks(len)) {
+        for (value, place) in target.iter_mut().zip(places) {
+            *value = place.map_or(0.0, |place| source[place]);
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Sufficient statistics by area: counts, means and cross-products about the means.
+//!
+//! An [`Accumulator`] reduces rows to [`Moments`], and moments merge exactly, so batches, threads
+//! and machines can work apart.
+//!
+//! Each area's values are taken relative to a *centre*, its first row. A mean is kept as that
+//! centre and an *offset* from it, which loses no digits when values near 1e9 differ by 1, and a
+//! variable that is constant in an area has cross-products of exactly zero.
+
+mod accumulate;
+mod merge;
+
+pub(crate) use accumulate::Accumulator;
+
+use crate::numeric::kernels::packed_len;
+
+/// Which cross-products are kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Products {
+    /// Enough for a census.
+    None,
+    /// Their sum over the areas: enough for a fit.
+    Pooled,
+    /// Each area's own, so that areas can be regrouped later.
+    ByArea,
+}
+
+/// What an area's rows add up to, apart from their variables.
+///
+/// A row has a known variance scale `k`, or 1 if there is none, and the weight `1 / k`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Tally {
+    pub count: u64,
+    pub weight: f64,
+    pub scale: f64,
+    pub log_scale: f64,
+}
+
+/// One area's part of [`Moments`].
+#[derive(Clone, Copy)]
+pub(crate) struct Area<'a> {
+    pub tally: Tally,
+    pub centre: &'a [f64],
+    /// Of the weighted mean.
+    pub offset: &'a [f64],
+    /// Of the unweighted mean.
+    pub plain_offset: &'a [f64],
+    /// Packed, weighted and about the weighted mean. Empty unless they are kept by area.
+    pub products: &'a [f64],
+}
+
+impl Area<'_> {
+    /// The weighted mean of a variable, less `origin`.
+    pub fn mean_from(&self, variable: usize, origin: f64) -> f64 {
+        (self.centre[variable] - origin) + self.offset[variable]
+    }
+
+    /// The unweighted mean of a variable, less `origin`.
+    pub fn plain_mean_from(&self, variable: usize, origin: f64) -> f64 {
+        (self.centre[variable] - origin) + self.plain_offset[variable]
+    }
+}
+
+/// What [`Moments`] hold for each area.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Shape {
+    /// The number of variables.
+    pub width: usize,
+    /// Whether the rows have variance scales.
+    pub scaled: bool,
+    pub products: Products,
+}
+
+impl Shape {
+    /// The length of a record: the centre, the offset and, with scales, the plain offset.
+    fn record(&self) -> usize {
+        self.width * if self.scaled { 3 } else { 2 }
+    }
+}
+
+/// The moments of some variables in some areas. An area may have no rows.
+#[derive(Clone, Debug)]
+pub(crate) struct Moments {
+    shape: Shape,
+    tallies: Vec<Tally>,
+    records: Vec<f64>,
+    products: Vec<f64>,
+}
+
+impl Moments {
+    /// Moments of areas that have no rows yet.
+    pub fn new(shape: Shape, areas: usize) -> Self {
+        let mut moments = Self { shape, tallies: vec![], records: vec![], products: vec![] };
+        moments.grow(areas);
+        moments
+    }
+
+    /// Adds empty areas until there are `areas`.
+    pub fn grow(&mut self, areas: usize) {
+        let matrices = match self.shape.products {
+            Products::None => 0,
+            Products::Pooled => 1,
+            Products::ByArea => areas,
+        };
+        self.tallies.resize(areas, Tally::default());
+        self.records.resize(areas * self.shape.record(), 0.0);
+        self.products.resize(matrices * packed_len(self.shape.width), 0.0);
+    }
+
+    pub fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    pub fn area(&self, index: usize) -> Area<'_> {
+        let (width, len) = (self.shape.width, self.shape.record());
+        let record = &self.records[index * len..][..len];
+        let products = match self.shape.products {
+            Products::ByArea => &self.products[index * packed_len(width)..][..packed_len(width)],
+            Products::None | Products::Pooled => &[],
+        };
+        Area {
+            tally: self.tallies[index],
+            centre: &record[..width],
+            offset: &record[width..2 * width],
+            plain_offset: &record[len - width..],
+            products,
+        }
+    }
+
+    pub fn areas(&self) -> impl ExactSizeIterator<Item = Area<'_>> + Clone {
+        (0..self.tallies.len()).map(|index| self.area(index))
+    }
+
+    /// The packed within-area cross-products of pooled moments.
+    pub fn pooled(&self) -> &[f64] {
+        debug_assert_eq!(self.shape.products, Products::Pooled);
+        &self.products
+    }
+
+    pub fn is_finite(&self) -> bool {
+        let tallies = self.tallies.iter().map(|t| t.weight + t.scale + t.log_scale);
+        let values = self.records.iter().chain(&self.products).copied();
+        values.chain(tallies).all(f64::is_finite)
+    }
+}

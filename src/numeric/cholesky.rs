@@ -1,0 +1,32 @@
+//! A Cholesky factor that finds dependent columns without reordering them.
+//!
+//! Pivoting would find them too, but a message should blame the later of two collinear terms, and
+//! the response has to stay last.
+
+use faer::Mat;
+
+use super::kernels::{column, packed_index, sum_of};
+
+/// The upper triangular `R` with `R'R` equal to the packed matrix `products`.
+///
+/// Column `j` depends on the earlier ones when they leave at most `negligible(j)` of its sum of
+/// squares unexplained. Row `j` of the factor is then zero.
+pub(crate) fn ordered_factor(
+    products: &[f64],
+    order: usize,
+    negligible: impl Fn(usize) -> f64,
+) -> Mat<f64> {
+    let mut factor = Mat::zeros(order, order);
+    for j in 0..order {
+        for i in 0..=j {
+            let above = |k| &column(factor.as_ref(), k)[..i];
+            let rest = products[packed_index(i, j)] - sum_of(above(i), above(j), |a, b| a * b);
+            if i == j && rest > negligible(j) {
+                factor[(j, j)] = rest.sqrt();
+            } else if i < j && factor[(i, i)] > 0.0 {
+                factor[(i, j)] = rest / factor[(i, i)];
+            }
+        }
+    }
+    factor
+}

@@ -1,0 +1,70 @@
+//! Threads. Work is cut at fixed places and combined in order, so no result depends on their number.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::LazyLock;
+use std::sync::mpsc::{Receiver, sync_channel};
+
+use rayon::prelude::*;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use crate::error::{Error, Result};
+
+/// Anything up to this long stays on the calling thread, as the groups of an expression should.
+const PIECE: usize = 16_384;
+
+static POOL: LazyLock<ThreadPool> = LazyLock::new(|| {
+    let limit = std::env::var("POLARS_MAX_THREADS").ok();
+    ThreadPoolBuilder::new()
+        .num_threads(limit.and_then(|text| text.parse().ok()).unwrap_or(0))
+        .thread_name(|i| format!("polars-sae-{i}"))
+        .build()
+        .expect("the system lets us start threads")
+});
+
+/// Applies `work` to consecutive pieces of `0..len`, and combines the results in order.
+pub(crate) fn map_reduce<T: Send>(
+    len: usize,
+    work: impl Fn(Range<usize>) -> T + Sync,
+    combine: impl Fn(T, T) -> T,
+) -> T {
+    if len <= PIECE {
+        return work(0..len);
+    }
+    let pieces: Vec<_> = pieces(0..len, PIECE).collect();
+    let results: Vec<T> = POOL.install(|| pieces.into_par_iter().map(&work).collect());
+    let combined = results.into_iter().reduce(combine);
+    combined.expect("there are at least two pieces")
+}
+
+/// Cuts `range` into pieces of `size`, the last one shorter.
+pub(crate) fn pieces(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
+    let end = range.end;
+    range.step_by(size).map(move |start| start..end.min(start + size))
+}
+
+/// Runs `work` in the pool on each item that `produce` hands over, and `consume` on the results, in
+/// order and on this thread. Each thread has one item in hand at most, which bounds the memory.
+pub(crate) fn pipeline<Item: Send, Output: Send>(
+    produce: impl FnOnce(&mut dyn FnMut(Item) -> Result<()>) -> Result<()>,
+    work: impl Fn(Item) -> Result<Output> + Sync,
+    mut consume: impl FnMut(Output) -> Result<()>,
+) -> Result<()> {
+    let work = &work;
+    let mut finish = |pending: Receiver<Result<Output>>| {
+        let output = pending.recv().map_err(|e| Error::External(e.into()))?;
+        consume(output?)
+    };
+    POOL.in_place_scope(|scope| {
+        let mut queue = VecDeque::new();
+        produce(&mut |item| {
+            let (sender, receiver) = sync_channel(1);
+            // The receiver is gone only if an earlier item has failed.
+            scope.spawn(move |_| drop(sender.send(work(item))));
+            queue.push_back(receiver);
+            let excess = queue.len().saturating_sub(POOL.current_num_threads());
+            queue.drain(..excess).try_for_each(&mut finish)
+        })?;
+        queue.into_iter().try_for_each(finish)
+    })
+}

@@ -1,0 +1,77 @@
+//! The fitted models, and the functions that read a whole frame.
+
+use pyo3::prelude::*;
+use pyo3_polars::PyDataFrame;
+use serde::Serialize;
+
+use super::interpreter::Interpreter;
+use super::source::PySource;
+use crate::error::Error;
+use crate::frame::options::parse;
+use crate::model::fay_herriot::FayHerriot;
+use crate::model::fit::FitSummary;
+use crate::model::moments;
+use crate::model::nested_error::NestedError;
+
+/// What `polars_sae._fit.Fit` shows: the record and the options as JSON, the coefficients, and the
+/// printed summary.
+type Description = (String, String, PyDataFrame, String);
+
+fn describe(summary: &FitSummary, options: &impl Serialize) -> PyResult<Description> {
+    let failed = |error: serde_json::Error| Error::External(error.into());
+    Ok((
+        serde_json::to_string(summary).map_err(failed)?,
+        serde_json::to_string(options).map_err(failed)?,
+        PyDataFrame(summary.coefficients()?),
+        summary.to_string(),
+    ))
+}
+
+#[pyclass(frozen, name = "FayHerriot", module = "polars_sae._native")]
+pub(super) struct PyFayHerriot(FayHerriot);
+
+#[pymethods]
+impl PyFayHerriot {
+    #[new]
+    fn fit(py: Python, data: PySource, options: &str) -> PyResult<Self> {
+        Interpreter::run(py, |host| FayHerriot::fit_source(&data, parse(options)?, host)).map(Self)
+    }
+
+    fn describe(&self) -> PyResult<Description> {
+        describe(self.0.summary(), self.0.options())
+    }
+
+    fn predict(&self, py: Python, options: &str) -> PyResult<PyDataFrame> {
+        Interpreter::run(py, |_| self.0.predict(&parse(options)?)).map(PyDataFrame)
+    }
+}
+
+#[pyclass(frozen, name = "NestedError", module = "polars_sae._native")]
+pub(super) struct PyNestedError(NestedError);
+
+#[pymethods]
+impl PyNestedError {
+    #[new]
+    fn fit(py: Python, data: PySource, options: &str) -> PyResult<Self> {
+        Interpreter::run(py, |host| NestedError::fit_source(&data, parse(options)?, host)).map(Self)
+    }
+
+    fn describe(&self) -> PyResult<Description> {
+        describe(self.0.summary(), self.0.options())
+    }
+
+    fn predict_means(&self, py: Python, means: PySource, options: &str) -> PyResult<PyDataFrame> {
+        Interpreter::run(py, |host| self.0.predict_means(&means, &parse(options)?, host))
+            .map(PyDataFrame)
+    }
+
+    fn predict_census(&self, py: Python, census: PySource, options: &str) -> PyResult<PyDataFrame> {
+        Interpreter::run(py, |host| self.0.predict_census(&census, &parse(options)?, host))
+            .map(PyDataFrame)
+    }
+}
+
+#[pyfunction]
+pub(super) fn area_moments(py: Python, data: PySource, options: &str) -> PyResult<PyDataFrame> {
+    Interpreter::run(py, |host| moments::of_source(&data, parse(options)?, host)).map(PyDataFrame)
+}

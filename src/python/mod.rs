@@ -1,0 +1,22 @@
+//! The native half of the Python package. Options cross as JSON, and frames as Arrow data.
+
+mod classes;
+mod interpreter;
+mod plugin;
+mod source;
+
+use pyo3::prelude::*;
+use pyo3_polars::PolarsAllocator;
+
+#[global_allocator]
+static ALLOCATOR: PolarsAllocator = PolarsAllocator::new();
+
+#[pymodule]
+fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add_class::<classes::PyFayHerriot>()?;
+    module.add_class::<classes::PyNestedError>()?;
+    module.add_function(wrap_pyfunction!(classes::area_moments, module)?)?;
+    module.add_function(wrap_pyfunction!(plugin::check_expression, module)?)?;
+    module.add_function(wrap_pyfunction!(interpreter::suggestion, module)?)
+}

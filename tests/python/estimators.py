@@ -1,0 +1,105 @@
+"""Every way to get estimates, in the one form that the contract tests run.
+
+A new model joins those tests by adding itself to `ESTIMATORS`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import polars as pl
+from support import TERMS, X, areas, means_of, units
+
+import polars_sae as sae
+
+PREDICT = {"mse", "level", "quantity"}
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """`run(*frames, **options)` gives a frame of keys and results, sorted by key.
+
+    The first frame is the sample, and has the columns `area`, `y`, `x1`, `x2` and `zone`.
+    """
+
+    name: str
+    frames: Callable
+    run: Callable
+    #: For each option, other values, each of which must change the result.
+    options: dict
+    #: Columns that are in the square of the units of `y`.
+    squared: tuple = ()
+    #: Whether it runs inside Polars, which has its own class of error.
+    in_query: bool = False
+    own_columns: list = field(default_factory=lambda: ["direct", "synthetic", "shrinkage"])
+
+
+def split(options, **defaults):
+    options = {"y": "y", "x": X, "area": "area"} | defaults | options
+    predict = {name: options.pop(name) for name in PREDICT & set(options)}
+    return options, predict
+
+
+def fay_herriot_class(data, **options):
+    options, predict = split(options, variance="variance")
+    return sae.FayHerriot.fit(data, **options).predict(**predict)
+
+
+def fay_herriot_expression(data, **options):
+    options, predict = split(options, variance="variance")
+    query = data.lazy().select(pl.col(options["area"]), sae.fay_herriot(**options, **predict))
+    return tidy(query.unnest("fay_herriot"), options["area"])
+
+
+def nested_error_census(sample, census, **options):
+    options, predict = split(options)
+    return sae.NestedError.fit(sample, **options).predict(census=census, **predict)
+
+
+def nested_error_means(sample, census, **options):
+    options, predict = split(options)
+    fit = sae.NestedError.fit(sample, **options)
+    return fit.predict(means=population_means(census, options), size="size", **predict)
+
+
+def nested_error_expression(sample, census, method="reml", **options):
+    options, predict = split(options)
+    area = options["area"]
+    moments = sae.area_moments(sample.lazy(), **options)
+    means = population_means(census, options).lazy()
+    terms = [*TERMS, "k"] if "variance_scale" in options else TERMS
+    eblup = sae.nested_error("moments", means=terms, size="size", method=method, **predict)
+    query = moments.join(means, on=area, how="right").select(pl.col(area), eblup)
+    return tidy(query.unnest("nested_error"), area)
+
+
+def population_means(census, options):
+    return means_of(census.lazy().collect(), options["area"])
+
+
+def tidy(query, area):
+    return query.filter(pl.col("estimate").is_not_null()).sort(area).collect()
+
+
+UNCERTAINTY = {"mse": [None], "level": [0.8]}
+AREA_OPTIONS = UNCERTAINTY | {"method": ["ml", "fay_herriot", "prasad_rao"], "n": ["x2"]}
+UNIT_OPTIONS = UNCERTAINTY | {
+    "method": ["ml", "henderson"],
+    "variance_scale": ["k"],
+    "quantity": ["total"],
+}
+
+ESTIMATORS = [
+    Estimator("FayHerriot", lambda: [areas()], fay_herriot_class, AREA_OPTIONS, ("variance",)),
+    Estimator(
+        "fay_herriot",
+        lambda: [areas()],
+        fay_herriot_expression,
+        AREA_OPTIONS,
+        ("variance",),
+        in_query=True,
+        own_columns=["synthetic", "shrinkage"],
+    ),
+    Estimator("NestedError-census", units, nested_error_census, UNIT_OPTIONS),
+    Estimator("NestedError-means", units, nested_error_means, UNIT_OPTIONS),
+    Estimator("nested_error", units, nested_error_expression, UNIT_OPTIONS, in_query=True),
+]

@@ -1,0 +1,68 @@
+"""Whatever the numbers, there is a sound result or an error of ours."""
+
+import numpy as np
+import polars as pl
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import quietly
+
+import polars_sae as sae
+
+EDGES = st.sampled_from([0.0, 1.0, 2.0, 1e-300, 1e-30, 1e9, 1e30, 1e300])
+SIZES = st.floats(0.01, 100)
+
+
+def frames(**columns):
+    def of(values):
+        row = st.fixed_dictionaries({name: make(values) for name, make in columns.items()})
+        return st.lists(row, min_size=1, max_size=14).map(pl.DataFrame)
+
+    return of(SIZES) | of(SIZES | EDGES)
+
+
+def signed(values):
+    return values | values.map(lambda value: -value)
+
+
+def assert_sound(result):
+    figures = result.select("estimate", "mse", "lower", "upper", "synthetic", "shrinkage")
+    assert np.isfinite(figures.to_numpy()).all()
+    assert (result["mse"] >= 0).all()
+    assert result["shrinkage"].is_between(0, 1).all()
+
+
+@settings(max_examples=400)
+@given(
+    frames(y=signed, x=signed, variance=lambda values: values),
+    st.sampled_from(["reml", "ml", "fay_herriot", "prasad_rao"]),
+)
+def test_fay_herriot(data, method):
+    options = {"x": "x", "area": "index", "method": method, "unusable_variance": "exact"}
+    try:
+        with quietly():
+            fit = sae.FayHerriot.fit(data.with_row_index(), y="y", variance="variance", **options)
+        result = fit.predict()
+    except sae.SaeError:
+        return
+    assert_sound(result)
+    low, high = np.sort(result.select("direct", "synthetic").to_numpy()).T
+    slack = 1e-12 * np.maximum(abs(low), abs(high))
+    assert result.select(pl.col("estimate").is_between(low - slack, high + slack).all()).item()
+
+
+@settings(max_examples=400)
+@given(
+    frames(y=signed, x=signed, k=lambda values: values, area=lambda _: st.integers(0, 3)),
+    st.sampled_from(["reml", "ml", "henderson"]),
+    st.sampled_from([None, "k"]),
+)
+def test_nested_error(data, method, scale):
+    options = {"x": "x", "area": "area", "method": method, "variance_scale": scale}
+    try:
+        with quietly():
+            fit = sae.NestedError.fit(data, y="y", **options)
+        result = fit.predict(census=pl.concat([data] * 3))
+    except sae.SaeError:
+        return
+    assert_sound(result)
+    assert result["n"].sum() == data.height
