@@ -52,6 +52,11 @@ class Source:
         """The columns with no rows, so that their types are checked first, and then the data."""
         query = self._select(columns)
         yield pl.DataFrame(schema=query.collect_schema())
+        # These types would be rebuilt row by row on arrival. Rust has seen them, so the rows can
+        # cross as text and as codes.
+        query = query.with_columns(
+            cs.categorical().as_expr().cast(pl.String), cs.enum().as_expr().to_physical()
+        )
         yield from _with_progress(query.collect_batches(chunk_size=rows, engine="streaming"))
 
     def _select(self, columns: list[str]) -> pl.LazyFrame:

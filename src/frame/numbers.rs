@@ -33,11 +33,6 @@ impl<'a> Numbers<'a> {
         Ok(Self { column, ends: ends.collect(), divisor })
     }
 
-    /// Whether the type alone rules out nulls, NaN and infinity.
-    pub fn surely_finite(&self) -> bool {
-        !self.column.dtype.is_float() && self.column.chunks.iter().all(|c| c.null_count() == 0)
-    }
-
     pub fn to_vec(&self) -> Vec<f64> {
         let mut values = vec![0.0; self.column.len()];
         self.fill(0, &mut values);

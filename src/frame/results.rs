@@ -1,7 +1,7 @@
 //! The columns that every estimator gives, with their intervals.
 
 use polars::prelude::{
-    Column, CompatLevel, DataFrame, DataType, Field, IntoColumn, PlSmallStr, Series,
+    ArrowDataType, ArrowField, Column, DataFrame, DataType, Field, IntoColumn, PlSmallStr, Series,
 };
 use polars_arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array, StructArray};
 use polars_arrow::bitmap::Bitmap;
@@ -67,9 +67,13 @@ impl Results {
     }
 
     pub fn into_struct(self, level: f64) -> Result<Series> {
-        let (dtype, len) =
-            (dtype(&self.names()).to_arrow(CompatLevel::newest()), self.estimate.len());
-        let array = StructArray::try_new(dtype, len, self.into_arrays(level), None)?;
+        let (names, len) = (COMMON.into_iter().chain(self.names()), self.estimate.len());
+        let arrays = self.into_arrays(level);
+        let field = |(name, array): (&'static str, &ArrayRef)| {
+            ArrowField::new(PlSmallStr::from_static(name), array.dtype().clone(), true)
+        };
+        let dtype = ArrowDataType::Struct(names.zip(&arrays).map(field).collect());
+        let array = StructArray::try_new(dtype, len, arrays, None)?;
         Ok(Series::from_arrow(PlSmallStr::EMPTY, array.boxed())?)
     }
 

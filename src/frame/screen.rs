@@ -119,14 +119,22 @@ pub(crate) struct Screen<'a> {
     faults: Faults,
     /// Empty for as long as no row is left out.
     left_out: Vec<bool>,
+    /// Whether NaN and infinity in long columns are left for the caller to notice.
+    trusting: bool,
 }
 
 impl<'a> Screen<'a> {
     /// Begins with the key columns.
     pub fn new(rows: &'a Keyed, nulls: Nulls) -> Self {
-        let mut screen = Self { rows, nulls, faults: Faults::default(), left_out: vec![] };
+        let mut screen =
+            Self { rows, nulls, faults: Faults::default(), left_out: vec![], trusting: false };
         screen.keys(rows);
         screen
+    }
+
+    /// Spares a pass over columns whose NaN and infinities will show in sums that the caller takes.
+    pub fn trusting(self, trusting: bool) -> Self {
+        Self { trusting, ..self }
     }
 
     pub fn keys(&mut self, keyed: &Keyed) {
@@ -154,7 +162,9 @@ impl<'a> Screen<'a> {
 
     /// Screens a column that is too long to hold as `f64`.
     pub fn numbers(&mut self, numbers: &Numbers, rule: Rule) {
-        if rule == Rule::Finite && numbers.surely_finite() {
+        let Col { dtype, chunks, .. } = numbers.column;
+        let complete = chunks.iter().all(|chunk| chunk.null_count() == 0);
+        if rule == Rule::Finite && complete && (self.trusting || !dtype.is_float()) {
             return;
         }
         let (mut block, mut problems) = ([0.0; BLOCK], vec![]);

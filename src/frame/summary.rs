@@ -67,8 +67,16 @@ impl Plan {
 
     /// With faults, the summary is of no rows.
     fn batch(&self, table: &Table) -> Result<(Summary, Faults)> {
+        match self.attempt(table, true)? {
+            Some(clean) => Ok(clean),
+            None => Ok(self.attempt(table, false)?.expect("a full screen settles every row")),
+        }
+    }
+
+    /// Most batches are clean. One that is taken on trust and turns out otherwise gives `None`.
+    fn attempt(&self, table: &Table, trusting: bool) -> Result<Option<(Summary, Faults)>> {
         let keyed = Keyed::new(&table.many(&self.area)?, table.height)?;
-        let mut screen = Screen::new(&keyed, self.nulls);
+        let mut screen = Screen::new(&keyed, self.nulls).trusting(trusting);
         let mut readers = Reader::covariates(&table.many(&self.x)?, &mut screen)?;
         if let Some((input, rule)) = &self.last {
             readers.push(Reader::numbers(table.one(input)?, *rule, &mut screen)?);
@@ -77,7 +85,9 @@ impl Plan {
         let scale =
             scale_column.map(|c| Reader::numbers(c, Rule::Positive, &mut screen)).transpose()?;
         let (mut rows, faults) = screen.into_parts();
-        if !faults.is_empty() {
+        if trusting && (rows.left_out() > 0 || !faults.is_empty()) {
+            return Ok(None);
+        } else if !faults.is_empty() {
             rows = Selection::of(vec![], table.height);
         }
 
@@ -94,7 +104,7 @@ impl Plan {
         }
 
         let areas = rows.gather(keyed.codes);
-        let mut accumulator = Accumulator::new(shape, dropped.len());
+        let mut accumulator = Accumulator::new(shape, dropped.len(), rows.len());
         let mut scales = [1.0; BLOCK];
         for block in pieces(0..rows.len(), BLOCK) {
             for (variable, column) in variables.iter().zip(accumulator.columns(block.len())) {
@@ -113,7 +123,7 @@ impl Plan {
             dropped,
             layout,
         };
-        Ok((summary, faults))
+        Ok((!trusting || summary.moments.is_finite()).then_some((summary, faults)))
     }
 }
 

@@ -7,13 +7,12 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use faer::linalg::matmul::matmul;
-use faer::linalg::triangular_inverse::invert_upper_triangular;
 use faer::{Accum, Mat, MatRef, Par};
 
 use super::{Coefficients, Design};
 use crate::error::{Error, Result};
 use crate::host::Host;
-use crate::numeric::cholesky::ordered_factor;
+use crate::numeric::cholesky::{invert, ordered_factor};
 use crate::numeric::kernels::{
     BLOCK, add_cross_product, column, packed_index, packed_len, sum_of, sum_of_logs, vectorised,
 };
@@ -134,16 +133,17 @@ impl<'a> Regression<'a> {
                     .into(),
             ));
         }
-        let mut transform = Mat::zeros(width, width);
-        invert_upper_triangular(transform.as_mut(), factor.as_ref(), Par::Seq);
+        let log_pivots = (0..terms).map(|j| (factor[(j, j)] / self.basis[(j, j)]).ln());
+        let log_information = 2.0 * log_pivots.sum::<f64>();
+        invert(&mut factor);
+        let transform = factor;
 
         let of_residuals = |range| rows.sums(range, variance, transform.as_ref());
         let mut sums = map_reduce(areas, of_residuals, Sums::plus);
         for row in self.within.row_iter() {
             sums.squares += (row * transform.col(terms)).powi(2);
         }
-        let log_pivots = (0..terms).map(|j| (factor[(j, j)] / self.basis[(j, j)]).ln());
-        Ok(Solution { log_information: 2.0 * log_pivots.sum::<f64>(), transform, sums })
+        Ok(Solution { log_information, transform, sums })
     }
 
     /// The variance, from `lower` upwards, at which the likelihood is highest.

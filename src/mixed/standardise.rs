@@ -3,12 +3,11 @@
 //! In that basis the normal equations are well conditioned whatever the units of the data. Finding
 //! it also finds collinear terms.
 
-use faer::linalg::triangular_inverse::invert_upper_triangular;
 use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
 use faer::{Mat, Par};
 
 use crate::error::{Error, Result, quoted};
-use crate::numeric::cholesky::ordered_factor;
+use crate::numeric::cholesky::{invert, ordered_factor};
 use crate::numeric::kernels::{add_cross_product, packed_index, packed_len};
 
 /// A term is collinear when the earlier ones leave less than this share of its variance.
@@ -48,9 +47,8 @@ impl Design<'_> {
             return Err(self.collinear(&factor, term, squares));
         }
         factor[(terms, terms)] = 1.0;
-        let mut basis = Mat::zeros(width, width);
-        invert_upper_triangular(basis.as_mut(), factor.as_ref(), Par::Seq);
-        Ok(basis)
+        invert(&mut factor);
+        Ok(factor)
     }
 
     /// The error that names a dependent term and those that it depends on.

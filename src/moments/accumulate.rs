@@ -1,178 +1,207 @@
 //! From rows to moments, one block at a time.
+//!
+//! Rows come in any order, so each one reaches for its area's record somewhere in memory. To make
+//! that one short run of vector instructions, values are handled row by row, four at a time.
 
-use faer::{Mat, MatMut};
+use faer::linalg::matmul::matmul;
+use faer::{Accum, Mat, MatRef, Par};
 
+use super::spread::Spread;
 use super::{Moments, Products, Shape};
-use crate::numeric::kernels::{BLOCK, add_cross_product, packed_len, vectorised};
+use crate::numeric::kernels::{BLOCK, packed_len, prefetch, vectorised};
 
-/// Moments in the making: their offsets are still sums, and their products are about the centres.
-pub(crate) struct Accumulator {
-    sums: Moments,
-    /// A block of rows, column by column.
-    block: Vec<f64>,
-    weights: Vec<f64>,
-}
+/// Four values of a row. Rows are padded with zeros to a whole number of these.
+type Quad = [f64; 4];
 
-/// The distance between a block's columns. A power of two would map them to the same cache lines.
+/// The distance between a block's columns. A power of two would make them compete for cache lines.
 const STRIDE: usize = BLOCK + 8;
 
+/// How many rows ahead a record is asked for.
+const LOOKAHEAD: usize = 12;
+
+/// Products by area wait for this many quads, 32 MB, so that each area has a run of rows.
+const MOST_WAITING: usize = 1 << 20;
+
+pub(crate) struct Accumulator {
+    /// With the tallies, and the products about the centres. The records come last of all.
+    moments: Moments,
+    /// The length of a row: the variables, a 1 that sums to the area's weight, and padding.
+    quads: usize,
+    /// The block that the caller fills.
+    columns: Vec<[f64; STRIDE]>,
+    /// For each area a row that is its centre, one of weighted sums and, with scales, one of sums.
+    records: Vec<Quad>,
+    /// Room for rows less their centres, times the roots of their weights, until they are multiplied.
+    waiting: Vec<Quad>,
+    /// The areas of the rows that are waiting.
+    waiting_areas: Vec<u32>,
+}
+
 impl Accumulator {
-    pub fn new(shape: Shape, areas: usize) -> Self {
+    /// An accumulator for as many as `rows` rows.
+    pub fn new(shape: Shape, areas: usize, rows: usize) -> Self {
+        let quads = (shape.width + 1).div_ceil(4);
+        let mut columns = vec![[0.0; STRIDE]; 4 * quads];
+        columns[shape.width].fill(1.0);
+        let most_waiting = if shape.products == Products::ByArea { MOST_WAITING } else { 0 };
         Self {
-            sums: Moments::new(shape, areas),
-            block: vec![0.0; shape.width * STRIDE],
-            weights: vec![1.0; BLOCK],
+            moments: Moments::new(shape, areas),
+            quads,
+            columns,
+            records: vec![[0.0; 4]; areas * quads * shape.parts()],
+            waiting: Vec::with_capacity((rows * quads).min(most_waiting + BLOCK * quads)),
+            waiting_areas: Vec::new(),
         }
     }
 
     /// The columns of the next block, for the caller to fill with `rows` values each.
     pub fn columns(&mut self, rows: usize) -> impl Iterator<Item = &mut [f64]> {
-        let columns = self.block.chunks_exact_mut(STRIDE);
-        columns.map(move |column| &mut column[..rows])
+        self.columns[..self.moments.shape.width].iter_mut().map(move |column| &mut column[..rows])
     }
 
     /// Adds the block, given the area of each of its rows and, if the shape has them, their scales.
     pub fn add_block(&mut self, areas: &[u32], scales: &[f64]) {
-        self.tally(areas, scales);
-        self.centre(areas);
-        self.multiply(areas);
+        let needed = (self.waiting_areas.len() + areas.len()) * self.quads;
+        self.waiting.resize(needed, [0.0; 4]);
+        vectorised(
+            #[inline(always)]
+            || match self.moments.shape.scaled {
+                true => self.centre::<true>(areas, scales),
+                false => self.centre::<false>(areas, scales),
+            },
+        );
+        self.waiting_areas.extend(areas);
+        if self.moments.shape.products != Products::ByArea || needed >= MOST_WAITING {
+            self.multiply();
+        }
     }
 
-    /// Counts the rows, and makes an area's first row its centre.
-    fn tally(&mut self, areas: &[u32], scales: &[f64]) {
-        let Moments { shape, tallies, records, .. } = &mut self.sums;
-        for (i, &area) in areas.iter().enumerate() {
-            let tally = &mut tallies[area as usize];
-            if tally.count == 0 {
-                let centre = &mut records[area as usize * shape.record()..];
-                for (centre, column) in centre.iter_mut().zip(self.block.chunks_exact(STRIDE)) {
-                    *centre = column[i];
-                }
+    /// Takes each row from its area's centre, which is the area's first row, and sums it.
+    #[inline(always)]
+    fn centre<const SCALED: bool>(&mut self, areas: &[u32], scales: &[f64]) {
+        let (groups, _) = self.columns.as_chunks::<4>();
+        let (quads, one) = (groups.len(), self.moments.shape.width);
+        let (records, len) = (self.records.as_mut_slice(), quads * if SCALED { 3 } else { 2 });
+        let rows = self.waiting[self.waiting_areas.len() * quads..].chunks_exact_mut(quads);
+        for ((i, row), &area) in (0..BLOCK).zip(rows).zip(areas) {
+            if let Some(&ahead) = areas.get(i + LOOKAHEAD) {
+                prefetch(&records[ahead as usize * len..][..len]);
             }
-            tally.count += 1;
-            if shape.scaled {
-                self.weights[i] = scales[i].recip();
-                tally.weight += self.weights[i];
+            let values = groups.iter().map(|[a, b, c, d]| [a[i], b[i], c[i], d[i]]);
+            let (centre, sums) = records[area as usize * len..][..len].split_at_mut(quads);
+            let (sums, plain_sums) = sums.split_at_mut(quads);
+            if sums.as_flattened()[one] == 0.0 {
+                centre.iter_mut().zip(values.clone()).for_each(|(centre, value)| *centre = value);
+                centre.as_flattened_mut()[one] = 0.0;
+            }
+            let weight = if SCALED { scales[i].recip() } else { 1.0 };
+            for (((value, row), centre), sum) in values.zip(&mut *row).zip(&*centre).zip(sums) {
+                let distance = zip(value, *centre, |value, centre| value - centre);
+                (*row, *sum) = (distance, zip(*sum, distance, |sum, value| sum + weight * value));
+            }
+            if SCALED {
+                let (tally, root) = (&mut self.moments.tallies[area as usize], weight.sqrt());
                 tally.scale += scales[i];
                 tally.log_scale += scales[i].ln();
-            }
-        }
-    }
-
-    /// Replaces the block's values by their distances from the centres, and sums those.
-    fn centre(&mut self, areas: &[u32]) {
-        let shape = self.sums.shape;
-        let (columns, _) = self.block.as_chunks_mut::<STRIDE>();
-        for (i, &area) in areas.iter().enumerate().take(BLOCK) {
-            let record = &mut self.sums.records[area as usize * shape.record()..][..shape.record()];
-            let (centre, sums) = record.split_at_mut(shape.width);
-            let (sums, plain_sums) = sums.split_at_mut(shape.width);
-            for ((column, centre), sum) in columns.iter_mut().zip(&*centre).zip(sums) {
-                column[i] -= centre;
-                *sum += self.weights[i] * column[i];
-            }
-            for (column, sum) in columns.iter().zip(plain_sums) {
-                *sum += column[i];
-            }
-        }
-    }
-
-    fn multiply(&mut self, areas: &[u32]) {
-        let Moments { shape, tallies, products, .. } = &mut self.sums;
-        let (rows, width) = (areas.len(), shape.width);
-        let block =
-            MatMut::from_column_major_slice_with_stride_mut(&mut self.block, rows, width, STRIDE);
-        let (block, weights) = (block.as_ref(), &self.weights[..rows]);
-        match shape.products {
-            Products::None => {}
-            Products::ByArea if tallies.len() > 1 => vectorised(
-                #[inline(always)]
-                || {
-                    let mut row = vec![0.0; width];
-                    for (i, &area) in areas.iter().enumerate() {
-                        row.iter_mut().zip(block.row(i).iter()).for_each(|(a, b)| *a = *b);
-                        let products = &mut products[area as usize * packed_len(width)..];
-                        add_outer_product(products, &row, weights[i]);
-                    }
-                },
-            ),
-            Products::ByArea | Products::Pooled => {
-                add_cross_product(products, block, Some(weights))
-            }
-        }
-    }
-
-    pub fn finish(self) -> Moments {
-        let mut moments = self.sums;
-        let shape = moments.shape;
-        let mut spread = Spread::new(shape);
-        for (area, tally) in moments.tallies.iter_mut().enumerate() {
-            if tally.count == 0 {
-                continue;
-            }
-            let count = tally.count as f64;
-            if !shape.scaled {
-                (tally.weight, tally.scale) = (count, count);
-            }
-            let record = &mut moments.records[area * shape.record()..][..shape.record()];
-            let (offset, plain_offset) = record[shape.width..].split_at_mut(shape.width);
-            offset.iter_mut().for_each(|sum| *sum /= tally.weight);
-            plain_offset.iter_mut().for_each(|sum| *sum /= count);
-            spread.add(&mut moments.products, area, offset, -tally.weight);
-        }
-        spread.flush(&mut moments.products);
-        moments
-    }
-}
-
-/// Adds `weight * row row'` to a packed matrix.
-#[inline(always)]
-fn add_outer_product(mut products: &mut [f64], row: &[f64], weight: f64) {
-    for (j, value) in row.iter().enumerate() {
-        let (sums, rest) = products.split_at_mut(j + 1);
-        for (sum, other) in sums.iter_mut().zip(row) {
-            *sum += weight * value * other;
-        }
-        products = rest;
-    }
-}
-
-/// Corrects cross-products for a move of the point that they are about. Corrections to pooled
-/// products are gathered into blocks, for the fast kernel.
-pub(super) struct Spread {
-    shape: Shape,
-    moves: Mat<f64>,
-    weights: Vec<f64>,
-}
-
-impl Spread {
-    pub fn new(shape: Shape) -> Self {
-        let rows = if shape.products == Products::Pooled { BLOCK } else { 0 };
-        Self { shape, moves: Mat::zeros(rows, shape.width), weights: Vec::new() }
-    }
-
-    /// Adds `weight * distance distance'` to the area's products, at the latest in [`Self::flush`].
-    pub fn add(&mut self, products: &mut [f64], area: usize, distance: &[f64], weight: f64) {
-        match self.shape.products {
-            Products::None => {}
-            Products::ByArea => {
-                let products = &mut products[area * packed_len(self.shape.width)..];
-                add_outer_product(products, distance, weight);
-            }
-            Products::Pooled => {
-                let row = self.moves.row_mut(self.weights.len());
-                row.iter_mut().zip(distance).for_each(|(a, b)| *a = *b);
-                self.weights.push(weight);
-                if self.weights.len() == BLOCK {
-                    self.flush(products);
+                for (row, sum) in row.iter_mut().zip(plain_sums) {
+                    *sum = zip(*sum, *row, |sum, value| sum + value);
+                    *row = row.map(|value| root * value);
                 }
             }
         }
     }
 
-    pub fn flush(&mut self, products: &mut [f64]) {
-        let moves = self.moves.subrows(0, self.weights.len());
-        add_cross_product(products, moves, Some(&self.weights));
-        self.weights.clear();
+    /// Adds the cross-products of the waiting rows.
+    fn multiply(&mut self) {
+        let Moments { shape, tallies, products, .. } = &mut self.moments;
+        if self.waiting_areas.is_empty() {
+            return;
+        }
+        let mut square = Mat::zeros(4 * self.quads, shape.width);
+        match shape.products {
+            Products::None => {}
+            Products::ByArea if tallies.len() > 1 => {
+                let (ends, order) = sort_by_area(&self.waiting_areas, tallies.len());
+                let row = |place: u32| &self.waiting[place as usize * self.quads..][..self.quads];
+                let (mut start, mut run) = (0, Vec::new());
+                for (end, sums) in
+                    ends.into_iter().zip(products.chunks_mut(packed_len(shape.width)))
+                {
+                    run.clear();
+                    for i in start..end {
+                        if let Some(&ahead) = order.get(i + LOOKAHEAD) {
+                            prefetch(row(ahead));
+                        }
+                        row(order[i]).iter().for_each(|&quad| run.push(quad));
+                    }
+                    add_products(sums, &run, &mut square);
+                    start = end;
+                }
+            }
+            Products::ByArea | Products::Pooled => {
+                add_products(products, &self.waiting, &mut square)
+            }
+        }
+        self.waiting_areas.clear();
     }
+
+    pub fn finish(mut self) -> Moments {
+        self.multiply();
+        let Moments { shape, tallies, records, products } = &mut self.moments;
+        let (width, padded) = (shape.width, 4 * self.quads);
+        let mut spread = Spread::new(*shape);
+        let all_sums = self.records.as_flattened().chunks_exact(padded * shape.parts());
+        for (area, (tally, sums)) in tallies.iter_mut().zip(all_sums).enumerate() {
+            let (weight, count) = (sums[padded + width], sums[sums.len() - padded + width]);
+            if count == 0.0 {
+                continue;
+            }
+            (tally.weight, tally.count) = (weight, count as u64);
+            if !shape.scaled {
+                tally.scale = count;
+            }
+            let record = &mut records[area * shape.record()..][..shape.record()];
+            for (part, divisor) in [1.0, weight, count].into_iter().enumerate().take(shape.parts())
+            {
+                let pairs = record[part * width..][..width].iter_mut().zip(&sums[part * padded..]);
+                pairs.for_each(|(value, sum)| *value = sum / divisor);
+            }
+            spread.add(products, area, &record[width..2 * width], -weight);
+        }
+        spread.flush(products);
+        self.moments
+    }
+}
+
+#[inline(always)]
+fn zip(a: Quad, b: Quad, combine: impl Fn(f64, f64) -> f64) -> Quad {
+    [combine(a[0], b[0]), combine(a[1], b[1]), combine(a[2], b[2]), combine(a[3], b[3])]
+}
+
+/// Adds the cross-products of `rows` to a packed matrix. `square` is room to work in.
+fn add_products(packed: &mut [f64], rows: &[Quad], square: &mut Mat<f64>) {
+    let (padded, width) = square.shape();
+    if rows.is_empty() {
+        return;
+    }
+    let rows = MatRef::from_row_major_slice(rows.as_flattened(), 4 * rows.len() / padded, padded);
+    matmul(&mut *square, Accum::Replace, rows.transpose(), rows.subcols(0, width), 1.0, Par::Seq);
+    for j in 0..width {
+        let sums = packed[packed_len(j)..][..=j].iter_mut();
+        sums.zip(square.col_as_slice(j)).for_each(|(sum, product)| *sum += product);
+    }
+}
+
+/// Where each area's run ends, and the places of the rows in the order of their areas.
+fn sort_by_area(areas: &[u32], count: usize) -> (Vec<usize>, Vec<u32>) {
+    let mut ends = vec![0; count];
+    areas.iter().for_each(|&area| ends[area as usize] += 1);
+    // Each entry begins as the start of its run, and moves on as the run is filled.
+    ends.iter_mut().fold(0, |start, entry| start + std::mem::replace(entry, start));
+    let mut order = vec![0; areas.len()];
+    for (place, &area) in (0..).zip(areas) {
+        order[ends[area as usize]] = place;
+        ends[area as usize] += 1;
+    }
+    (ends, order)
 }

@@ -3,7 +3,7 @@
 //! Two parts of an area with weights `a` and `b` and means `d` apart have the products of both and
 //! `a b / (a + b) d d'` besides (Chan, Golub and LeVeque 1979).
 
-use super::accumulate::Spread;
+use super::spread::Spread;
 use super::{Area, Moments, Products, Shape};
 use crate::numeric::kernels::{packed_index, packed_len};
 

@@ -9,6 +9,7 @@
 
 mod accumulate;
 mod merge;
+mod spread;
 
 pub(crate) use accumulate::Accumulator;
 
@@ -72,9 +73,13 @@ pub(crate) struct Shape {
 }
 
 impl Shape {
-    /// The length of a record: the centre, the offset and, with scales, the plain offset.
+    /// The parts of a record: the centre, the offset and, with scales, the plain offset.
+    fn parts(&self) -> usize {
+        if self.scaled { 3 } else { 2 }
+    }
+
     fn record(&self) -> usize {
-        self.width * if self.scaled { 3 } else { 2 }
+        self.width * self.parts()
     }
 }
 
@@ -138,8 +143,9 @@ impl Moments {
     }
 
     pub fn is_finite(&self) -> bool {
-        let tallies = self.tallies.iter().map(|t| t.weight + t.scale + t.log_scale);
-        let values = self.records.iter().chain(&self.products).copied();
-        values.chain(tallies).all(f64::is_finite)
+        let mut tallies = self.tallies.iter().map(|t| t.weight + t.scale + t.log_scale);
+        let finite =
+            |values: &[f64]| values.iter().fold(true, |all, value| all & value.is_finite());
+        finite(&self.records) && finite(&self.products) && tallies.all(f64::is_finite)
     }
 }

@@ -30,3 +30,21 @@ pub(crate) fn ordered_factor(
     }
     factor
 }
+
+/// Replaces an upper triangular matrix with its inverse.
+///
+/// A search does this at every step, mostly to a matrix of a few rows, where the set-up of a
+/// blocked algorithm would take several times as long as the arithmetic.
+pub(crate) fn invert(factor: &mut Mat<f64>) {
+    for j in 0..factor.ncols() {
+        let (inverted, rest) = factor.as_mut().split_at_col_mut(j);
+        let values = rest.col_mut(0).try_as_col_major_mut().expect("matrices are column-major");
+        let values = values.as_slice_mut();
+        values[j] = values[j].recip();
+        for k in 0..j {
+            let multiple = -std::mem::take(&mut values[k]) * values[j];
+            let pairs = values[..=k].iter_mut().zip(column(inverted.as_ref(), k));
+            pairs.for_each(|(value, earlier)| *value += multiple * earlier);
+        }
+    }
+}

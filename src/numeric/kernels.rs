@@ -29,6 +29,20 @@ pub(crate) fn vectorised<T>(body: impl FnOnce() -> T) -> T {
     Arch::new().dispatch(body)
 }
 
+/// Asks for values to be brought into the cache, without waiting for them.
+#[inline(always)]
+pub(crate) fn prefetch<T>(values: &[T]) {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(sse) = pulp::core_arch::x86::Sse::try_new() {
+        for line in 0..size_of_val(values).div_ceil(64) {
+            let address = values.as_ptr().cast::<i8>().wrapping_add(64 * line);
+            sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address);
+        }
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = values;
+}
+
 /// One column of a column-major matrix.
 #[inline(always)]
 pub(crate) fn column(matrix: MatRef<'_, f64>, j: usize) -> &[f64] {

@@ -4,7 +4,7 @@ import duckdb
 import numpy as np
 import polars as pl
 import pytest
-from support import X, areas, assert_same, poke, refused, run_python, units
+from support import X, ZONES, areas, assert_same, poke, refused, run_python, units
 
 import polars_sae as sae
 
@@ -66,7 +66,7 @@ def large():
     return pl.DataFrame({"area": area, "x1": x1 + 1e9, "zone": zone, "y": y})
 
 
-@pytest.mark.parametrize("dtype", [pl.String, pl.Categorical])
+@pytest.mark.parametrize("dtype", [pl.String, pl.Categorical, pl.Enum(ZONES)])
 def test_batches_add_up_to_the_fit_of_all_rows(large, dtype):
     x = ["x1", "zone"]
     got = fit(large.cast({"zone": dtype}), x=x, method="henderson")
