@@ -21,6 +21,7 @@ test: test-python test-oldest test-rust
 
 test-rust:
 	cargo test --locked
+	cargo run --locked --example schools
 
 test-python: develop $(VENV)/.test
 	$(VENV)/bin/pytest -q

@@ -8,7 +8,6 @@ import warnings
 
 import numpy as np
 import polars as pl
-
 import polars_sae as sae
 
 SAMPLED, UNSAMPLED = 60, 15

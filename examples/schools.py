@@ -6,7 +6,6 @@ All 6,194 schools were tested, so the estimates can be set beside the truth.
 from pathlib import Path
 
 import polars as pl
-
 import polars_sae as sae
 
 DATA = Path(__file__).parents[1] / "data"

@@ -7,9 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import polars as pl
-from support import TERMS, X, areas, means_of, units
-
 import polars_sae as sae
+from support import TERMS, X, areas, means_of, units
 
 PREDICT = {"mse", "level", "quantity"}
 

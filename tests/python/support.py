@@ -9,10 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import polars_sae as sae
 import pytest
 from polars.testing import assert_frame_equal
-
-import polars_sae as sae
 
 ROOT = Path(__file__).parents[2]
 X = ["x1", "x2", "zone"]

@@ -1,11 +1,10 @@
 import numpy as np
 import polars as pl
+import polars_sae as sae
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import poke, refused
-
-import polars_sae as sae
 
 ComputeError = pl.exceptions.ComputeError
 AREAS = pl.DataFrame({"estimate": [1.0, 2, 5], "weight": [2, 1, 1], "mse": [1.0, 4, 0]})

@@ -4,12 +4,11 @@ import datetime
 
 import numpy as np
 import polars as pl
+import polars_sae as sae
 import pytest
 from estimators import ESTIMATORS
 from scipy.stats import norm
 from support import X, assert_same, poke, refused
-
-import polars_sae as sae
 
 COMMON = ["estimate", "mse", "cv", "lower", "upper", "n", "sampled"]
 
@@ -215,7 +214,7 @@ def test_a_repeated_term_is_named(run, fails):
 @pytest.mark.parametrize("areas", [0, 1])
 def test_too_few_areas(run, fails, areas):
     with fails(sae.ModelError, "too few areas"):
-        run(sample=lambda frame: frame.filter(AREA > 0, AREA <= areas), x=["x1"])
+        run(sample=lambda frame: frame.filter(AREA > 0, areas >= AREA), x=["x1"])
 
 
 def test_covariates_near_a_billion_lose_nothing(estimator, run, expected):

@@ -2,12 +2,11 @@ import dense
 import numpy as np
 import polars as pl
 import polars.selectors as cs
+import polars_sae as sae
 import pytest
 from scipy.optimize import brentq
 from scipy.stats import norm
 from support import X, areas, assert_same, design, poke, quietly, refused
-
-import polars_sae as sae
 
 METHODS = ["reml", "ml", "fay_herriot", "prasad_rao"]
 
@@ -46,7 +45,9 @@ def test_against_dense_formulas(method, exact):
     model = dense_model(data)
     theta, error = dense_estimate(model, method)
     indicators = np.eye(data.height)[:, : len(model.y)]
-    expected = [model.predict(theta, error, *area) for area in zip(design(data), indicators)]
+    expected = [
+        model.predict(theta, error, *area) for area in zip(design(data), indicators, strict=True)
+    ]
 
     got = fit(data, method=method, unusable_variance="exact")
     assert got.parameters == {"area_variance": pytest.approx(theta[0], rel=1e-9)}

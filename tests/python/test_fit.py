@@ -3,10 +3,9 @@
 import warnings
 
 import polars as pl
+import polars_sae as sae
 import pytest
 from support import X, areas, poke, units
-
-import polars_sae as sae
 
 SAMPLE = poke(units()[0], "x1", None, [3, 4])
 FIT = sae.NestedError.fit(SAMPLE, y="y", x=X, area="area", nulls="drop")

@@ -2,10 +2,9 @@ import json
 
 import numpy as np
 import polars as pl
+import polars_sae as sae
 import pytest
 from support import ROOT, TERMS, X, assert_same, means_of, poke, refused, units
-
-import polars_sae as sae
 
 SAMPLE, CENSUS = units()
 

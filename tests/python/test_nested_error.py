@@ -1,10 +1,9 @@
 import dense
 import numpy as np
 import polars as pl
+import polars_sae as sae
 import pytest
 from support import TERMS, X, assert_same, design, means_of, poke, quietly, refused, units
-
-import polars_sae as sae
 
 SAMPLE, CENSUS = units()
 MEANS = means_of(CENSUS)

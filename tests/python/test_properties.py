@@ -2,11 +2,10 @@
 
 import numpy as np
 import polars as pl
+import polars_sae as sae
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import quietly
-
-import polars_sae as sae
 
 EDGES = st.sampled_from([0.0, 1.0, 2.0, 1e-300, 1e-30, 1e9, 1e30, 1e300])
 SIZES = st.floats(0.01, 100)

@@ -4,10 +4,9 @@ import functools
 import json
 
 import polars as pl
+import polars_sae as sae
 import pytest
 from support import ROOT, quietly
-
-import polars_sae as sae
 
 CASES = sorted((ROOT / "tests" / "reference").glob("*.json"))
 

@@ -3,10 +3,9 @@
 import duckdb
 import numpy as np
 import polars as pl
-import pytest
-from support import X, ZONES, areas, assert_same, poke, refused, run_python, units
-
 import polars_sae as sae
+import pytest
+from support import ZONES, X, areas, assert_same, poke, refused, run_python, units
 
 SAMPLE, CENSUS = units()
 
