@@ -77,6 +77,19 @@ def areas_expression(folder, groups):
     return lambda: data.select(eblup.over("group") if groups > 1 else eblup)
 
 
+def design_mean(folder):
+    mean = (pl.col("y") * pl.col("weight")).sum() / pl.sum("weight")
+    return pl.scan_parquet(folder / "design.parquet").group_by("domain").agg(mean).collect
+
+
+def design_survey(folder):
+    import polars_sae as sae
+
+    data = pl.scan_parquet(folder / "design.parquet")
+    design = {"weight": "weight", "strata": "stratum", "cluster": "cluster"}
+    return lambda: sae.Survey(data, **design).mean("y", by="domain")
+
+
 def measure(work):
     """The median of at least five runs and two seconds, after one run to warm up."""
     work()

@@ -68,8 +68,15 @@ def groups(_):
     row("1,000 models of 100 areas", "areas_expression", folder, 1000, baseline=one)
 
 
+def design(_):
+    for scale in (1, 10):
+        folder, rows = inputs("design", scale), f"{2 * scale}M rows"
+        floor = row(f"{rows}: Polars' weighted mean", "design_mean", folder)
+        row(f"{rows}: `Survey.mean`", "design_survey", folder, baseline=floor)
+
+
 if __name__ == "__main__":
-    benchmarks = {benchmark.__name__: benchmark for benchmark in (microdata, areas, groups)}
+    benchmarks = {benchmark.__name__: benchmark for benchmark in (microdata, areas, groups, design)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(benchmarks), help=", ".join(benchmarks))
     parser.add_argument("--peer-python", help="Python 3.12 or later, to install and time svy-sae")

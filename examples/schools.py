@@ -19,7 +19,8 @@ fit = sae.NestedError.fit(sample, y="api00", x=["meals", "ell", "stype"], area="
 estimates = fit.predict(census=schools.drop("api00"))
 
 # The sample is large enough for the state's mean, and the counties are made to agree with that.
-state = sample.select(pl.col("api00").dot("pw") / pl.sum("pw")).collect().item()
+survey = sae.Survey(sample, weight="pw", strata="stype", fpc="fpc")
+state = survey.mean("api00")["estimate"].item()
 (
     estimates.lazy()
     .join(schools.group_by("county").agg(size=pl.len()), on="county", maintain_order="left")
@@ -30,12 +31,19 @@ state = sample.select(pl.col("api00").dot("pw") / pl.sum("pw")).collect().item()
 comparison = (
     pl.scan_parquet(OUTPUT)
     .join(schools.group_by("county").agg(truth=pl.mean("api00")), on="county")
+    .join(
+        survey.mean("api00", by="county").lazy().select("county", weighted="estimate"),
+        on="county",
+        how="left",
+    )
     .select(
         "county",
         "n",
         "truth",
         sample_mean="direct",
         sample_error=pl.col("direct") - pl.col("truth"),
+        weighted="weighted",
+        weighted_error=pl.col("weighted") - pl.col("truth"),
         estimate="published",
         estimate_error=pl.col("published") - pl.col("truth"),
         root_mse=pl.col("mse").sqrt(),
@@ -45,13 +53,13 @@ comparison = (
 )
 errors = (
     comparison.group_by(sampled=pl.col("n") > 0)
-    .agg(pl.len().alias("counties"), pl.col("sample_error", "estimate_error").abs().mean())
+    .agg(pl.len().alias("counties"), pl.col("^.*_error$").abs().mean())
     .sort("sampled", descending=True)
 )
 
 with pl.Config(
     tbl_rows=-1,
-    tbl_width_chars=120,
+    tbl_width_chars=140,
     float_precision=1,
     tbl_formatting="ASCII_MARKDOWN",
     tbl_cell_numeric_alignment="RIGHT",

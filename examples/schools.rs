@@ -7,7 +7,10 @@ use std::fs::{self, File};
 
 use polars::prelude::*;
 use polars_sae::expr::{self, NestedErrorExprOptions};
-use polars_sae::{BenchmarkOptions, MomentsOptions, PredictOptions, area_moments};
+use polars_sae::{
+    BenchmarkOptions, DirectOptions, MomentsOptions, PredictOptions, Survey, SurveyOptions,
+    area_moments,
+};
 
 const OUTPUT: &str = "build/county_scores_rust.parquet";
 
@@ -41,8 +44,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     );
 
     // The sample is large enough for the state's mean, and the counties are made to agree with that.
-    let state = sample.select([(col("api00") * col("pw")).sum() / col("pw").sum()]).collect()?;
-    let state: f64 = state[0].get(0)?.try_extract()?;
+    let design = SurveyOptions::builder().weight("pw").strata(["stype"]).fpc(["fpc"]).build();
+    let state =
+        Survey::new(sample, &design)?.mean(&DirectOptions::builder().y(["api00"]).build())?;
+    let state: f64 = state["estimate"].get(0)?.try_extract()?;
     let published = expr::benchmark(
         &BenchmarkOptions::builder().estimate("estimate").target(lit(state)).weight("size").build(),
     );

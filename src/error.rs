@@ -80,6 +80,12 @@ pub(crate) enum Warning {
         count: u64,
         from: &'static str,
     },
+    /// The domains, listed.
+    LostReplicates(String),
+    NegativeWeights(u64),
+    /// The rows, listed.
+    NegativePopulation(String),
+    NoSyntheticError,
 }
 
 impl Display for Warning {
@@ -88,13 +94,31 @@ impl Display for Warning {
             Self::ZeroAreaVariance => f.write_str(
                 "the area variance is estimated at zero: the areas differ from the regression by \
                  no more than sampling error explains. The estimates rest on the regression alone \
-                 and their MSE may be too small. Try fewer covariates, more areas or another \
+                 and their MSE is unreliable. Try fewer covariates, more areas or another \
                  `method`, and check any variances that you supplied",
             ),
             Self::MissingFromPopulation(areas) => write!(
                 f,
                 "sampled areas are missing from the population; they are used in the fit but get \
                  no estimate: {areas}"
+            ),
+            Self::LostReplicates(domains) => write!(
+                f,
+                "some replicates leave a domain empty; its variance comes from the others, and may \
+                 be too small: {domains}"
+            ),
+            Self::NegativeWeights(count) => write!(
+                f,
+                "calibration gives {} a negative weight; method=\"raking\" and \"logit\" do not",
+                counted(*count, "row")
+            ),
+            Self::NegativePopulation(rows) => {
+                write!(f, "the estimated population is negative at {rows}")
+            }
+            Self::NoSyntheticError => f.write_str(
+                "the synthetic estimates differ from the direct ones by less than sampling error \
+                 explains, so their own error cannot be estimated. An optimal weight is zero, and \
+                 an averaged MSE is taken as the mean squared difference, which errs high",
             ),
             Self::DroppedRows { count, from } => {
                 write!(f, "dropped {} {from}", counted(*count, "row"))

@@ -42,6 +42,7 @@ mod mixed;
 
 mod adjust;
 mod area;
+mod survey;
 mod unit;
 
 mod frame;
@@ -54,17 +55,35 @@ pub mod expr;
 mod python;
 
 pub use adjust::benchmark::BenchmarkMethod;
+pub use area::demographic::PopulationMethod;
 pub use area::fay_herriot::FayHerriotMethod;
+pub use area::smoothing::SmoothingMethod;
 pub use error::{Error, Result};
 pub use frame::options::{Input, Nulls};
+pub use model::areas::UnusableVariance;
 pub use model::benchmark::BenchmarkOptions;
-pub use model::fay_herriot::{FayHerriot, FayHerriotOptions, UnusableVariance};
+pub use model::composite::CompositeOptions;
+pub use model::demographic::{
+    ComponentsOptions, PopulationRegressionOptions, Symptom, VitalRatesOptions,
+};
+pub use model::fay_herriot::{FayHerriot, FayHerriotOptions};
 pub use model::fit::FitSummary;
+pub use model::james_stein::JamesSteinOptions;
 pub use model::moments::MomentsOptions;
 pub use model::nested_error::{NestedError, NestedErrorOptions};
 pub use model::predict::{Mse, PredictOptions};
 pub use model::rake::{Margin, RakeOptions};
+pub use model::smooth_variance::{Replace, SmoothVarianceOptions};
+pub use model::spree::SpreeOptions;
+pub use model::survey::Survey;
+pub use model::survey::assisted::AssistedOptions;
+pub use model::survey::calibrate::{CalibrateOptions, CalibrationMethod};
+pub use model::survey::direct::DirectOptions;
+pub use model::survey::options::SurveyOptions;
 #[cfg(feature = "lazy")]
-pub use model::{moments::area_moments, nested_error::Population};
+pub use model::{moments::area_moments, population::Population, spree::spree};
+pub use survey::design::SingleCluster;
+pub use survey::regression::AssistingModel;
+pub use survey::replicates::ReplicateMethod;
 pub use unit::nested_error::NestedErrorMethod;
 pub use unit::prediction::Quantity;

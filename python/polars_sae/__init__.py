@@ -1,10 +1,11 @@
 """Small area estimation as Polars expressions and lazy-frame operations.
 
-Lower-case functions are expressions, or take a frame first and stay lazy. Classes hold a fitted
-model.
+Lower-case functions are expressions, or take a frame first and stay lazy. Classes hold a survey
+or a fitted model.
 """
 
-from polars_sae._adjust import benchmark, rake
+from polars_sae._adjust import benchmark, rake, spree
+from polars_sae._demographic import components, population_regression, vital_rates
 from polars_sae._errors import (
     ColumnError,
     ConvergenceError,
@@ -18,6 +19,8 @@ from polars_sae._fay_herriot import FayHerriot, fay_herriot
 from polars_sae._moments import area_moments, merge_moments, moments
 from polars_sae._native import __version__
 from polars_sae._nested_error import NestedError, nested_error
+from polars_sae._survey import Survey
+from polars_sae._traditional import composite, james_stein, smooth_variance
 
 __all__ = [
     "ColumnError",
@@ -29,12 +32,20 @@ __all__ = [
     "OptionError",
     "SaeError",
     "SaeWarning",
+    "Survey",
     "__version__",
     "area_moments",
     "benchmark",
+    "components",
+    "composite",
     "fay_herriot",
+    "james_stein",
     "merge_moments",
     "moments",
     "nested_error",
+    "population_regression",
     "rake",
+    "smooth_variance",
+    "spree",
+    "vital_rates",
 ]

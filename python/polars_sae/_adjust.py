@@ -1,18 +1,35 @@
 """Adjustments that make estimates agree with known totals."""
 
-from collections.abc import Iterable, Mapping
-from typing import Literal, TypedDict
+from collections.abc import Iterable
+from typing import Literal, TypedDict, overload
 
 import polars as pl
 
+from polars_sae import _native
 from polars_sae._errors import OptionError
-from polars_sae._options import Nulls, check_known, known_options
+from polars_sae._options import (
+    Names,
+    Nulls,
+    known_options,
+    name,
+    names,
+    optional_name,
+    records,
+    to_json,
+)
 from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
+from polars_sae._source import Frame, Source
 
 
 class Margin(TypedDict):
     by: IntoExprs
     total: IntoExpr | float
+
+
+class MarginFrame(TypedDict):
+    frame: Frame
+    by: Names
+    total: str
 
 
 @known_options
@@ -81,7 +98,10 @@ def rake(
     inputs = Inputs()
     options = {
         "value": inputs.one("value", value),
-        "margins": [_margin(inputs, margin) for margin in margins],
+        "margins": [
+            {"by": inputs.many("by", m["by"]), "total": inputs.one_or_number("total", m["total"])}
+            for m in records("margins", margins, ["by", "total"])
+        ],
         "tolerance": tolerance,
         "max_iterations": max_iterations,
         "nulls": nulls,
@@ -89,12 +109,69 @@ def rake(
     return inputs.call("rake", options)
 
 
-def _margin(inputs: Inputs, margin: Margin) -> dict[str, object]:
-    if isinstance(margin, Mapping):
-        check_known(margin, ["by", "total"], "a margin")
-    if not isinstance(margin, Mapping) or len(margin) != 2:
-        raise OptionError('option `margins`: takes a list of {"by": columns, "total": column}')
-    return {
-        "by": inputs.many("by", margin["by"]),
-        "total": inputs.one_or_number("total", margin["total"]),
-    }
+@overload
+def spree(
+    census: pl.LazyFrame,
+    *,
+    value: str,
+    margins: Iterable[MarginFrame],
+    direct: str | None = ...,
+    tolerance: float = ...,
+    max_iterations: int = ...,
+) -> pl.LazyFrame: ...
+@overload
+def spree(
+    census: pl.DataFrame,
+    *,
+    value: str,
+    margins: Iterable[MarginFrame],
+    direct: str | None = ...,
+    tolerance: float = ...,
+    max_iterations: int = ...,
+) -> pl.DataFrame: ...
+@known_options
+def spree(
+    census: pl.DataFrame | pl.LazyFrame,
+    *,
+    value: str,
+    margins: Iterable[MarginFrame],
+    direct: str | None = None,
+    tolerance: float = 1e-8,
+    max_iterations: int = 10_000,
+) -> pl.DataFrame | pl.LazyFrame:
+    """Bring a census table up to current margins, each of which is a frame of its own.
+
+    Args:
+        census: The table, with one cell in each row.
+        value: Its counts.
+        margins: Each is `{"frame": frame, "by": columns, "total": column}`, where the frame has a
+            row for each group. They are matched to the table by value.
+        direct: For generalised SPREE, a column of the table with the survey's count of each cell,
+            or null. It tells how much stronger or weaker the census's interactions are today.
+        tolerance: How far a total may be missed, relative to its size.
+        max_iterations: How many passes over all margins are allowed.
+
+    Returns:
+        The table with the column `estimate` and, with `direct`, `exponent`. It is lazy if `census`
+        is.
+    """
+    if not isinstance(census, pl.DataFrame | pl.LazyFrame):
+        raise OptionError("option `census`: takes a Polars DataFrame or LazyFrame")
+    sources = [
+        (
+            Source(margin["frame"], "margins", reread=True),
+            to_json({"by": names("by", margin["by"]), "total": name("total", margin["total"])}),
+        )
+        for margin in records("margins", margins, ["frame", "by", "total"])
+    ]
+    options = {"value": name("value", value), "direct": optional_name("direct", direct)}
+    text = to_json({**options, "tolerance": tolerance, "max_iterations": max_iterations})
+
+    def run(table: pl.DataFrame, margins: list[tuple[Source, str]]) -> pl.DataFrame:
+        return table.hstack(_native.spree(Source(table), margins, text))
+
+    if isinstance(census, pl.DataFrame):
+        return run(census, sources)
+    empty = [(source.without_rows(), margin) for source, margin in sources]
+    shape = run(pl.DataFrame(schema=census.collect_schema()), empty)
+    return pl.defer(lambda: run(census.collect(), sources), schema=shape.schema)

@@ -100,5 +100,5 @@ def area_moments(
     options = to_json(unit_columns(y, x, area, variance_scale) | {"nulls": nulls})
     if not isinstance(data, pl.LazyFrame):
         return _native.area_moments(Source(data), options)
-    shape = _native.area_moments(Source(pl.DataFrame(schema=data.collect_schema())), options)
+    shape = _native.area_moments(Source(data).without_rows(), options)
     return pl.defer(lambda: _native.area_moments(Source(data), options), schema=shape.schema)

@@ -5,7 +5,6 @@ from typing import Literal, TypeAlias
 import polars as pl
 
 from polars_sae import _native
-from polars_sae._errors import OptionError
 from polars_sae._fit import Fit
 from polars_sae._moments import unit_columns
 from polars_sae._options import (
@@ -18,7 +17,7 @@ from polars_sae._options import (
     to_json,
 )
 from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
-from polars_sae._source import Frame, Source
+from polars_sae._source import Frame, Source, population
 
 Method: TypeAlias = Literal["reml", "ml", "henderson"]
 Quantity: TypeAlias = Literal["mean", "total"]
@@ -128,8 +127,6 @@ class NestedError(Fit[_native.NestedError]):
         """
         size = optional_name("size", size)
         options = to_json(prediction(mse, level=level, size=size, quantity=quantity, nulls=nulls))
-        if means is not None and census is None:
-            return self._native.predict_means(Source(means, "means"), options)
-        if census is not None and means is None:
-            return self._native.predict_census(Source(census, "census"), options)
-        raise OptionError("option `means`: give the population as either `means` or `census`")
+        source, is_census = population(means, census)
+        predict = self._native.predict_census if is_census else self._native.predict_means
+        return predict(source, options)

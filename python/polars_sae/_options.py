@@ -6,7 +6,7 @@ import json
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from typing import Literal, ParamSpec, TypeAlias, TypeVar
+from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 from polars_sae import _native
 from polars_sae._errors import OptionError
@@ -25,7 +25,7 @@ def known_options(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-        check_known(kwargs, valid, f"`{function.__qualname__}`")
+        check_known(kwargs, valid, f"`{function.__qualname__.removesuffix('.__init__')}`")
         return function(*args, **kwargs)
 
     return checked
@@ -38,8 +38,10 @@ def check_known(given: Iterable[str], valid: list[str], owner: str) -> None:
             raise OptionError(f"option `{name}`: {owner} has no such option; {hint}")
 
 
-def names(option: str, value: Names) -> list[str]:
+def names(option: str, value: Names | None) -> list[str]:
     """One column name, or several, as a list."""
+    if value is None:
+        return []
     several = isinstance(value, Iterable) and not isinstance(value, str)
     return [name(option, item) for item in (value if several else [value])]
 
@@ -55,6 +57,25 @@ def name(option: str, value: object) -> str:
 
 def optional_name(option: str, value: object) -> str | None:
     return None if value is None else name(option, value)
+
+
+def number_list(value: float | Iterable[float]) -> list[float]:
+    """One number, or several, as a list."""
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def records(
+    option: str, value: object, required: list[str], optional: Iterable[str] = ()
+) -> list[Mapping[str, Any]]:
+    """A list of mappings with these keys."""
+    items: list[Any] = list(value) if isinstance(value, Iterable) else [value]
+    for item in items:
+        if isinstance(item, Mapping):
+            check_known(item, [*required, *optional], f"an item of `{option}`")
+        if not isinstance(item, Mapping) or not set(required) <= set(item):
+            shape = ", ".join(f'"{key}": ...' for key in required)
+            raise OptionError(f"option `{option}`: takes a list of {{{shape}}}")
+    return items
 
 
 def prediction(mse: Mse, **others: object) -> dict[str, object]:

@@ -24,16 +24,19 @@ PROGRESS_DELAY = 1.5
 
 
 class Source:
-    def __init__(self, data: Frame, option: str = "data") -> None:
+    def __init__(self, data: Frame, option: str = "data", *, reread: bool = False) -> None:
+        """A stream may serve only once, so one that is to be `reread` is held in memory."""
         # pandas converts every column and its index to export a stream, so it waits for `_select`.
         self._pandas: Any = None
         pandas = sys.modules.get("pandas")
         if isinstance(data, pl.DataFrame | pl.LazyFrame):
             self._frame = data.lazy()
         elif pandas is not None and isinstance(data, pandas.DataFrame):
-            self._pandas = data
+            self._pandas = data.copy(deep=False)
         elif hasattr(data, "__arrow_c_stream__"):
             self._frame = pl.scan_arrow_c_stream(data)
+            if reread:
+                self._frame = self._frame.collect().lazy()
         else:
             raise OptionError(
                 f"option `{option}`: takes a DataFrame, a LazyFrame or an Arrow stream, "
@@ -44,6 +47,12 @@ class Source:
         if self._pandas is not None:
             return [name for name in self._pandas.columns if isinstance(name, str)]
         return self._frame.collect_schema().names()
+
+    def without_rows(self) -> "Source":
+        """The same columns, to check options against and to find the shape of a result."""
+        if self._pandas is not None:
+            return Source(self._pandas.iloc[:0])
+        return Source(pl.DataFrame(schema=self._frame.collect_schema()))
 
     def collect(self, columns: list[str]) -> pl.DataFrame:
         return self._select(columns).collect()
@@ -67,6 +76,15 @@ class Source:
             if dtype == pl.Object:
                 raise ColumnError(f"column `{name}` has the type Object; cast it to a Polars type")
         return query
+
+
+def population(means: Frame | None, census: Frame | None) -> tuple[Source, bool]:
+    """Whichever of the two is given, and whether that is the census."""
+    if means is not None and census is None:
+        return Source(means, "means"), False
+    if census is not None and means is None:
+        return Source(census, "census"), True
+    raise OptionError("option `means`: give the population as either `means` or `census`")
 
 
 def _with_progress(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:

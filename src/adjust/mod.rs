@@ -2,3 +2,4 @@
 
 pub(crate) mod benchmark;
 pub(crate) mod rake;
+pub(crate) mod spree;

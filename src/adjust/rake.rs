@@ -58,6 +58,12 @@ fn relative_gap(a: f64, b: f64) -> f64 {
 }
 
 impl Margin<'_> {
+    /// The same groups, with the totals that these cells give them.
+    pub(super) fn of(&self, cells: &[f64]) -> Margin<'_> {
+        let (name, groups) = (format!("{} of the survey's table", self.name), self.groups.clone());
+        Margin { name, groups, totals: self.sums(cells), label: Box::new(&self.label) }
+    }
+
     fn sums(&self, cells: &[f64]) -> Vec<f64> {
         let mut sums = vec![0.0; self.totals.len()];
         for (cell, &group) in cells.iter().zip(&self.groups) {

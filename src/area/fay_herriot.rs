@@ -10,12 +10,12 @@
 
 use std::f64::consts::TAU;
 
-use faer::Mat;
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result, counted, quoted};
+use super::Areas;
+use crate::error::{Error, Result};
 use crate::host::Host;
-use crate::mixed::{Design, Estimates, Fitted, Likelihood, Regression, Solution, VarianceEstimate};
+use crate::mixed::{Estimates, Fitted, Likelihood, Regression, Solution, VarianceEstimate};
 use crate::numeric::kernels::{column, sum_of};
 use crate::numeric::search::root;
 
@@ -39,17 +39,6 @@ pub enum FayHerriotMethod {
 /// only to areas that are exact, or nearly, whose weight would otherwise be infinite.
 const LEAST_VARIANCE: f64 = 1e-10;
 
-/// The data of all areas, sampled or not.
-#[derive(Clone, Debug)]
-pub(crate) struct Areas {
-    /// A column for each term but the intercept.
-    pub covariates: Vec<Vec<f64>>,
-    /// Finite wherever there is a sampling variance.
-    pub direct: Vec<f64>,
-    /// `None` for an unsampled area.
-    pub sampling_variance: Vec<Option<f64>>,
-}
-
 #[derive(Clone, Debug)]
 pub(crate) struct Model {
     pub fitted: Fitted,
@@ -67,21 +56,8 @@ impl Model {
         method: FayHerriotMethod,
         host: &dyn Host,
     ) -> Result<Self> {
-        let mut noise: Vec<f64> = areas.sampling_variance.iter().flatten().copied().collect();
-        let sampled = noise.len();
-        if sampled <= terms.len() {
-            return Err(Error::Model(format!(
-                "too few areas: {} cannot determine the area variance and the terms {}; that takes \
-                 at least {}",
-                counted(sampled as u64, "sampled area"),
-                quoted(terms),
-                terms.len() + 1,
-            )));
-        }
-        let unit = areas.unit(&noise);
-        noise.iter_mut().for_each(|noise| *noise /= unit);
-        let regression = Regression::new(areas.design(terms, unit.sqrt()), noise, None, host)?;
-
+        let (regression, unit) = areas.regression(terms, host)?;
+        let sampled = regression.noise().len();
         let least_noise = regression.noise().iter().copied().fold(f64::INFINITY, f64::min);
         let lower = (LEAST_VARIANCE - least_noise).max(0.0);
         let value = estimate_variance(&regression, method, lower)?;
@@ -109,13 +85,7 @@ impl Model {
 
     pub fn predict(&self) -> Result<Estimates> {
         let (areas, coefficients) = (&self.areas, &self.fitted.coefficients);
-        let (len, terms) = (areas.direct.len(), coefficients.terms());
-        let mut rows = Mat::ones(len, terms);
-        for (j, values) in (1..).zip(&areas.covariates) {
-            let (row, origin) = (rows.col_as_slice_mut(j), coefficients.origin(j));
-            row.iter_mut().zip(values).for_each(|(row, value)| *row = value - origin);
-        }
-        let regression = coefficients.combine(rows.as_ref());
+        let (len, regression) = (areas.direct.len(), areas.fitted(coefficients));
         let mut estimates = Estimates {
             estimate: vec![0.0; len],
             mse: regression.variances,
@@ -127,51 +97,16 @@ impl Model {
         for (i, variance) in areas.sampling_variance.iter().enumerate() {
             let noise = variance.map(|variance| variance / self.unit);
             let shrinkage = self.area_variance.shrinkage(noise);
-            let synthetic = coefficients.origin(terms) + estimates.synthetic[i];
+            let synthetic = estimates.synthetic[i];
             let g2 = (1.0 - shrinkage).powi(2) * estimates.mse[i];
             estimates.estimate[i] = match noise {
                 Some(_) => shrinkage * areas.direct[i] + (1.0 - shrinkage) * synthetic,
                 None => synthetic,
             };
             estimates.mse[i] = self.unit * self.area_variance.effect_mse(noise) + g2;
-            estimates.synthetic[i] = synthetic;
             estimates.shrinkage[i] = shrinkage;
         }
         estimates.checked()
-    }
-}
-
-impl Areas {
-    fn sampled<'a>(&'a self, values: &'a [f64]) -> impl Iterator<Item = f64> + Clone + 'a {
-        let pairs = values.iter().zip(&self.sampling_variance);
-        pairs.filter_map(|(&value, variance)| variance.map(|_| value))
-    }
-
-    /// The median positive sampling variance or, if every area is exact, the squared range.
-    fn unit(&self, noise: &[f64]) -> f64 {
-        let mut positive: Vec<_> = noise.iter().copied().filter(|&noise| noise > 0.0).collect();
-        if positive.is_empty() {
-            let direct = self.sampled(&self.direct);
-            let range = direct.clone().fold(f64::MIN, f64::max) - direct.fold(f64::MAX, f64::min);
-            return if range > 0.0 { range * range } else { 1.0 };
-        }
-        let middle = (positive.len() - 1) / 2;
-        *positive.select_nth_unstable_by(middle, f64::total_cmp).1
-    }
-
-    /// The sampled areas' rows, with the response in multiples of `response_unit`.
-    fn design<'a>(&self, terms: &'a [String], response_unit: f64) -> Design<'a> {
-        let (len, width) = (self.sampled(&self.direct).count(), terms.len() + 1);
-        let (mut rows, mut origin) = (Mat::ones(len, width), vec![0.0; width]);
-        for (j, values) in (1..).zip(self.covariates.iter().chain([&self.direct])) {
-            let row = rows.col_as_slice_mut(j);
-            row.iter_mut().zip(self.sampled(values)).for_each(|(row, value)| *row = value);
-            let mean = sum_of(row, row, |value, _| value) / len as f64;
-            let scale = if j == terms.len() { response_unit.recip() } else { 1.0 };
-            row.iter_mut().for_each(|value| *value = (*value - mean) * scale);
-            origin[j] = mean * scale;
-        }
-        Design { terms, origin, areas: rows, within: Mat::zeros(0, width) }
     }
 }
 

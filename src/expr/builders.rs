@@ -10,10 +10,16 @@ use crate::frame::lazy::Program;
 use crate::frame::options::Input;
 use crate::frame::table::TAG_END;
 use crate::model::benchmark::BenchmarkOptions;
+use crate::model::composite::CompositeOptions;
+use crate::model::demographic::{
+    ComponentsOptions, PopulationRegressionOptions, VitalRatesOptions,
+};
 use crate::model::fay_herriot::FayHerriotOptions;
+use crate::model::james_stein::JamesSteinOptions;
 use crate::model::moments::MomentsOptions;
 use crate::model::predict::PredictOptions;
 use crate::model::rake::RakeOptions;
+use crate::model::smooth_variance::SmoothVarianceOptions;
 
 /// Fits a Fay-Herriot model to rows that are areas, and gives each a struct of result columns.
 pub fn fay_herriot(options: &FayHerriotOptions, predict: &PredictOptions) -> Expr {
@@ -48,6 +54,36 @@ pub fn benchmark(options: &BenchmarkOptions) -> Expr {
 /// Scales the cells of a table to its margins, by iterative proportional fitting.
 pub fn rake(options: &RakeOptions) -> Expr {
     build("rake", options.clone(), Yields::EachRow)
+}
+
+/// Replaces sampling variances by a smooth function of the sample size, and fills zeros and nulls.
+pub fn smooth_variance(options: &SmoothVarianceOptions) -> Expr {
+    build("smooth_variance", options.clone(), Yields::EachRow)
+}
+
+/// Averages a direct and a synthetic estimate, and gives each row a struct of result columns.
+pub fn composite(options: &CompositeOptions) -> Expr {
+    build("composite", options.clone(), Yields::EachRow).alias("composite")
+}
+
+/// Shrinks direct estimates by a common factor, and gives each row a struct of result columns.
+pub fn james_stein(options: &JamesSteinOptions) -> Expr {
+    build("james_stein", options.clone(), Yields::EachRow).alias("james_stein")
+}
+
+/// The population that an area's births and deaths imply, as a struct of result columns.
+pub fn vital_rates(options: &VitalRatesOptions) -> Expr {
+    build("vital_rates", options.clone(), Yields::EachRow).alias("vital_rates")
+}
+
+/// A census population with its changes added, as a struct of result columns.
+pub fn components(options: &ComponentsOptions) -> Expr {
+    build("components", options.clone(), Yields::EachRow).alias("components")
+}
+
+/// Populations from the changes in their symptoms, as a struct of result columns.
+pub fn population_regression(options: &PopulationRegressionOptions) -> Expr {
+    build("population_regression", options.clone(), Yields::EachRow).alias("population_regression")
 }
 
 enum Yields {

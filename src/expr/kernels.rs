@@ -10,12 +10,14 @@ use crate::frame::options::{Input, Options};
 use crate::frame::results::{self, floats};
 use crate::frame::table::Table;
 use crate::host::Host;
+use crate::model::areas::RowEstimator;
 use crate::model::benchmark::BenchmarkOptions;
 use crate::model::fay_herriot::{FayHerriotOptions, TableFit};
 use crate::model::fit::warn_of;
 use crate::model::moments::MomentsOptions;
 use crate::model::predict::{MIXED_COLUMNS, PredictOptions};
 use crate::model::rake::RakeOptions;
+use crate::model::smooth_variance::SmoothVarianceOptions;
 use crate::moments::Products;
 
 /// The options of an expression, and its work.
@@ -101,7 +103,7 @@ impl Kernel for MergeMoments {
 
     fn compute(&self, table: &Table, _: &dyn Host) -> Result<Series> {
         let column = table.one(&self.moments)?;
-        match moments_column::read(column, 1, |_| 0, Products::ByArea)? {
+        match moments_column::read(column, 1, |_| Some(0), Products::ByArea)? {
             Some(merged) => moments_column::write(&merged, &[0]),
             None => Ok(Series::full_null(column.name.into(), 1, &moments_column::DTYPE)),
         }
@@ -125,5 +127,26 @@ impl Kernel for RakeOptions {
 
     fn compute(&self, table: &Table, host: &dyn Host) -> Result<Series> {
         Ok(Series::from_arrow(PlSmallStr::EMPTY, floats(self.apply(table, host)?))?)
+    }
+}
+
+impl Kernel for SmoothVarianceOptions {
+    fn dtype() -> DataType {
+        DataType::Float64
+    }
+
+    fn compute(&self, table: &Table, host: &dyn Host) -> Result<Series> {
+        Ok(Series::from_arrow(PlSmallStr::EMPTY, floats(self.apply(table, host)?))?)
+    }
+}
+
+impl<T: RowEstimator> Kernel for T {
+    fn dtype() -> DataType {
+        results::dtype(T::OWN)
+    }
+
+    fn compute(&self, table: &Table, host: &dyn Host) -> Result<Series> {
+        let (results, level) = self.results(table, host)?;
+        results.into_struct(level)
     }
 }

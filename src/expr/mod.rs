@@ -9,5 +9,8 @@ pub(crate) mod kernels;
 mod nested_error;
 
 #[cfg(feature = "lazy")]
-pub use builders::{benchmark, fay_herriot, merge_moments, moments, nested_error, rake};
+pub use builders::{
+    benchmark, components, composite, fay_herriot, james_stein, merge_moments, moments,
+    nested_error, population_regression, rake, smooth_variance, vital_rates,
+};
 pub use nested_error::NestedErrorExprOptions;

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::kernels::{FitAndPredict, Kernel};
 use crate::error::{Error, Result, Warning, quoted};
+use crate::frame::codes::MISSING;
 use crate::frame::keys::Keyed;
 use crate::frame::options::{Input, Options, inputs};
 use crate::frame::screen::Screen;
@@ -63,7 +64,9 @@ impl Kernel for FitAndPredict<NestedErrorExprOptions> {
         let keyed = Keyed::new(&table.many(&model.area)?, table.height)?;
         keyed.check_unique()?;
         let moments = table.one(&model.moments)?;
-        let sample = moments_column::read(moments, table.height, |row| row, Products::Pooled)?;
+        // Rows with no area are no area of their own. The screen refuses or drops them.
+        let area = |row: usize| (keyed.codes[row] != MISSING).then_some(row);
+        let sample = moments_column::read(moments, table.height, area, Products::Pooled)?;
         let no_sample =
             || Error::Model(format!("too few areas: `{}` holds no moments", moments.name));
         let sample = sample.ok_or_else(no_sample)?;

@@ -27,18 +27,30 @@ pub(crate) struct Keys {
 impl Keys {
     /// A key as a message shows it: `12`, `"north"` or `(2024, "north")`.
     pub fn label(&self, index: usize) -> String {
-        let parts = self.values[index].iter().zip(&self.fields).map(|pair| match pair {
+        self.part_label(index, self.fields.len())
+    }
+
+    /// The label of a key's first `columns` values.
+    pub fn part_label(&self, index: usize, columns: usize) -> String {
+        let parts = self.values[index][..columns].iter().zip(&self.fields).map(|pair| match pair {
             (Value::Text(text), _) => format!("{:?}", text.as_str()),
-            (Value::Whole(value), field) => match field.dtype {
-                DataType::Date => date(*value as i32),
-                DataType::Boolean => (*value == 1).to_string(),
-                _ => value.to_string(),
-            },
+            (value, field) => text(value, &field.dtype),
         });
         match parts.collect::<Vec<_>>().as_slice() {
+            [] => "the whole table".into(),
             [only] => only.clone(),
             parts => format!("({})", parts.join(", ")),
         }
+    }
+
+    /// The labels of the first few of these keys, and the number of the others.
+    pub fn labels(&self, indices: &[usize]) -> String {
+        listed(indices.iter().map(|&index| self.label(index)), EXAMPLES)
+    }
+
+    /// A key of one column as plain text.
+    pub fn text(&self, index: usize) -> String {
+        text(&self.values[index][0], &self.fields[0].dtype)
     }
 
     /// The names of the key columns, as one.
@@ -90,11 +102,37 @@ impl Keys {
     }
 }
 
-fn date(days: i32) -> String {
-    // Beyond some 260,000 years a date has no name in the calendar.
-    match days.unsigned_abs() < 90_000_000 {
-        true => AnyValue::Date(days).to_string(),
-        false => format!("day {days}"),
+/// Finds keys by value, as the keys of batch after batch are gathered.
+#[derive(Default)]
+pub(crate) struct KeyIndex(PlHashMap<Key, usize>);
+
+impl KeyIndex {
+    /// Adds the new ones of `other` to `keys`, which are the same at every call, and gives the place
+    /// of each there.
+    pub fn absorb(&mut self, keys: &mut Keys, other: Keys) -> Vec<usize> {
+        let keys = &mut keys.values;
+        if self.0.is_empty() {
+            self.0.extend(keys.iter().cloned().zip(0..));
+        }
+        let place = |key| {
+            *self.0.entry(key).or_insert_with_key(|key| {
+                keys.push(key.clone());
+                keys.len() - 1
+            })
+        };
+        other.values.into_iter().map(place).collect()
+    }
+}
+
+fn text(value: &Value, dtype: &DataType) -> String {
+    match (value, dtype) {
+        (Value::Text(text), _) => text.to_string(),
+        // Beyond some 260,000 years a date has no name in the calendar.
+        (Value::Whole(days @ -90_000_000..90_000_000), DataType::Date) => {
+            AnyValue::Date(*days as i32).to_string()
+        }
+        (Value::Whole(value), DataType::Boolean) => (*value == 1).to_string(),
+        (Value::Whole(value), _) => value.to_string(),
     }
 }
 
@@ -135,12 +173,19 @@ pub(crate) struct Keyed {
 
 impl Keyed {
     pub fn new(columns: &[&Col], height: usize) -> Result<Self> {
-        let mut missing = Vec::with_capacity(columns.len());
-        let mut keyed: Option<(Vec<u32>, Vec<Key>)> = None;
         for (j, column) in columns.iter().enumerate() {
             if columns[..j].iter().any(|earlier| earlier.name == column.name) {
                 return Err(Error::column(column.name, "is given twice as a key"));
             }
+        }
+        Self::with_repeats(columns, height)
+    }
+
+    /// For keys that no result shows, where a column may serve twice.
+    pub fn with_repeats(columns: &[&Col], height: usize) -> Result<Self> {
+        let mut missing = Vec::with_capacity(columns.len());
+        let mut keyed: Option<(Vec<u32>, Vec<Key>)> = None;
+        for column in columns {
             let next = Codes::new(column)?;
             missing.push(next.codes.iter().filter(|&&code| code == MISSING).count() as u64);
             keyed = Some(match keyed {
@@ -199,7 +244,7 @@ impl Keyed {
         if repeated.is_empty() {
             return Ok(());
         }
-        let labels = listed(repeated.iter().map(|&key| self.keys.label(key)), EXAMPLES);
+        let labels = self.keys.labels(&repeated);
         let areas = counted(repeated.len() as u64, "repeated area");
         Err(Error::data(
             self.keys.name(),

@@ -16,7 +16,7 @@ use super::table::Col;
 use crate::error::{EXAMPLES, Error, Result, counted, listed};
 
 /// Memory grows with the square of the number of terms, and time with up to its cube.
-const MOST_VARIABLES: usize = 1_000;
+pub(crate) const MOST_VARIABLES: usize = 1_000;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Level {
@@ -196,6 +196,26 @@ impl Terms {
         }
         Ok(Self { observed, coded, names })
     }
+
+    /// A column for each term after the intercept.
+    pub fn read(&self, readers: &[Reader], rows: &Selection) -> Vec<Vec<f64>> {
+        self.read_block(readers, rows, 0..rows.len())
+    }
+
+    /// The same at some places of the selection.
+    pub fn read_block(
+        &self,
+        readers: &[Reader],
+        rows: &Selection,
+        places: Range<usize>,
+    ) -> Vec<Vec<f64>> {
+        let column = |(j, level): (usize, _)| {
+            let mut values = vec![0.0; places.len()];
+            readers[j].variable(level).fill(rows, places.clone(), &mut values);
+            values
+        };
+        self.coded.variables().map(column).collect()
+    }
 }
 
 fn text(value: &Value) -> &str {
@@ -233,13 +253,13 @@ impl<'a> Reader<'a> {
         Ok(Self::Numbers(numbers))
     }
 
-    /// The variable of a level that occurs in the column, or of the column itself.
+    /// The variable of a level, or of the column itself.
     pub fn variable(&self, level: Option<&str>) -> Variable<'_> {
         match self {
             Self::Numbers(numbers) => Variable::Numbers(numbers),
             Self::Levels(_, coded) => {
                 let code = coded.values.iter().position(|value| Some(text(value)) == level);
-                Variable::Indicator(&coded.codes, code.expect("the level occurs") as u32)
+                Variable::Indicator(&coded.codes, code.unwrap_or(coded.values.len()) as u32)
             }
         }
     }
@@ -267,11 +287,5 @@ impl Variable<'_> {
                 }
             }
         });
-    }
-
-    pub fn to_vec(&self, selection: &Selection) -> Vec<f64> {
-        let mut values = vec![0.0; selection.len()];
-        self.fill(selection, 0..selection.len(), &mut values);
-        values
     }
 }

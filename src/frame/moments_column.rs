@@ -136,21 +136,22 @@ pub(crate) fn write(summary: &Summary, areas: &[usize]) -> Result<Series> {
 
 /// One row that is not null.
 struct Row<'a> {
-    index: usize,
+    area: usize,
     count: u64,
     dropped: u64,
     values: &'a [f64],
 }
 
-/// Merges row `i` of a column into area `target(i)` of `areas`. It is `None` if every row is null.
+/// Merges row `i` of a column into area `target(i)` of `areas`, if it has one. The result is `None`
+/// if no row has moments and an area.
 pub(crate) fn read(
     column: &Col,
     areas: usize,
-    target: impl Fn(usize) -> usize,
+    target: impl Fn(usize) -> Option<usize>,
     products: Products,
 ) -> Result<Option<Summary>> {
     let mut groups = Vec::new();
-    for (text, rows) in rows_by_header(column)? {
+    for (text, rows) in rows_by_header(column, target)? {
         groups.push((Header::parse(text, column.name)?, rows));
     }
     let Some((first, _)) = groups.first() else { return Ok(None) };
@@ -171,8 +172,8 @@ pub(crate) fn read(
         let mut part = Moments::new(shape, rows.len());
         part.absorb(parts.collect::<Result<Vec<_>>>()?.into_iter().enumerate());
         part.select(&union.columns.positions_in(&header.columns));
-        moments.merge(&part, rows.iter().map(|row| target(row.index)));
-        rows.iter().for_each(|row| dropped[target(row.index)] += row.dropped);
+        moments.merge(&part, rows.iter().map(|row| row.area));
+        rows.iter().for_each(|row| dropped[row.area] += row.dropped);
     }
     Ok(Some(Summary {
         keys: Keys { fields: vec![], values: vec![Key::new(); areas] },
@@ -185,7 +186,10 @@ pub(crate) fn read(
 }
 
 /// The rows that are not null, under their headers, in order of first appearance.
-fn rows_by_header<'a>(column: &Col<'a>) -> Result<Vec<(&'a str, Vec<Row<'a>>)>> {
+fn rows_by_header<'a>(
+    column: &Col<'a>,
+    target: impl Fn(usize) -> Option<usize>,
+) -> Result<Vec<(&'a str, Vec<Row<'a>>)>> {
     /// More rows than any survey has, and few enough that sums of them cannot overflow.
     const MOST_ROWS: i64 = 1 << 42;
 
@@ -197,9 +201,9 @@ fn rows_by_header<'a>(column: &Col<'a>) -> Result<Vec<(&'a str, Vec<Row<'a>>)>> 
     for (index, (chunk, i)) in places.enumerate() {
         let fields = typed::<StructArray>(chunk).values();
         let nulls = fields.iter().filter(|field| field.is_null(i)).count();
-        if chunk.is_null(i) || nulls == fields.len() {
+        let Some(area) = target(index).filter(|_| chunk.is_valid(i) && nulls < fields.len()) else {
             continue;
-        }
+        };
         let [count, dropped] = [0, 1].map(|j| typed::<Int64Array>(&*fields[j]).value(i));
         let lists = typed::<ListArray<i64>>(&*fields[3]);
         let (values, (start, end)) =
@@ -216,7 +220,7 @@ fn rows_by_header<'a>(column: &Col<'a>) -> Result<Vec<(&'a str, Vec<Row<'a>>)>> 
             groups.len() - 1
         });
         let values = &values.values()[start..end];
-        groups[group].1.push(Row { index, count: count as u64, dropped: dropped as u64, values });
+        groups[group].1.push(Row { area, count: count as u64, dropped: dropped as u64, values });
     }
     Ok(groups)
 }

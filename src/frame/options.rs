@@ -53,6 +53,14 @@ pub(crate) fn inputs(items: impl IntoIterator<Item = impl Into<Input>>) -> Vec<I
     items.into_iter().map(Into::into).collect()
 }
 
+/// Refuses the first of these options that is given, unless they apply. `when` ends the message.
+pub(crate) fn refuse_unless(apply: bool, options: &[(&str, bool)], when: &str) -> Result<()> {
+    match options.iter().find(|(_, given)| *given && !apply) {
+        Some((option, _)) => Err(Error::option(*option, format!("does not apply {when}"))),
+        None => Ok(()),
+    }
+}
+
 pub(crate) fn require_area(area: &[Input]) -> Result<()> {
     match area {
         [] => Err(Error::option(
@@ -99,7 +107,9 @@ pub(crate) fn parse<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {
         let problem = problem.rsplit_once(" at line ").map_or(&*problem, |parts| parts.0);
         let problem = match problem {
             "expected value" => "expected a string".into(),
-            _ => problem.replace("unknown variant", "unknown value"),
+            _ => (problem.replace("unknown variant", "unknown value"))
+                .replace("usize", "a whole number")
+                .replace("f64", "a number"),
         };
         Error::option(option.unwrap_or_default(), problem)
     })

@@ -13,10 +13,13 @@ use crate::error::{Error, Result};
 /// The columns after the keys, before a model's own.
 const COMMON: [&str; 7] = ["estimate", "mse", "cv", "lower", "upper", "n", "sampled"];
 
+/// The columns that hold whole numbers.
+const COUNTS: [&str; 3] = ["n", "df", "dropped"];
+
 /// The type of a result whose model adds these numeric columns.
 pub(crate) fn dtype(own: &[&'static str]) -> DataType {
     let field = |&name: &&'static str| match name {
-        "n" => Field::new(name.into(), DataType::Int64),
+        _ if COUNTS.contains(&name) => Field::new(name.into(), DataType::Int64),
         "sampled" => Field::new(name.into(), DataType::Boolean),
         _ => Field::new(name.into(), DataType::Float64),
     };
@@ -27,6 +30,8 @@ pub(crate) fn dtype(own: &[&'static str]) -> DataType {
 pub(crate) struct Results {
     pub estimate: Vec<f64>,
     pub mse: Vec<f64>,
+    /// The lower and the upper bounds. `None` is the normal interval.
+    pub interval: Option<(Vec<f64>, Vec<f64>)>,
     pub n: Vec<f64>,
     pub sampled: Vec<bool>,
     /// The model's own columns.
@@ -34,12 +39,22 @@ pub(crate) struct Results {
 }
 
 impl Results {
+    /// Estimates that rest on no sample of the area's own.
+    pub fn of(estimate: Vec<f64>, mse: Vec<f64>) -> Result<Self> {
+        if !estimate.iter().all(|value| value.is_finite()) || mse.contains(&f64::INFINITY) {
+            return Err(Error::overflow());
+        }
+        let (n, sampled) = (vec![f64::NAN; mse.len()], vec![false; mse.len()]);
+        Ok(Self { estimate, mse, interval: None, n, sampled, own: vec![] })
+    }
+
     /// Puts the areas at the selected rows of a table, with nulls in the others.
     pub fn scatter(self, rows: &Selection) -> Self {
         let scatter = |values| rows.scatter(values, f64::NAN);
         Self {
             estimate: scatter(self.estimate),
             mse: scatter(self.mse),
+            interval: self.interval.map(|(lower, upper)| (scatter(lower), scatter(upper))),
             n: scatter(self.n),
             sampled: rows.scatter(self.sampled, false),
             own: self.own.into_iter().map(|(name, values)| (name, scatter(values))).collect(),
@@ -51,19 +66,29 @@ impl Results {
     }
 
     fn into_arrays(self, level: f64) -> Vec<ArrayRef> {
-        let quantile = -Normal::standard().inverse_cdf((1.0 - level) / 2.0);
-        let derived = |formula: &dyn Fn(f64, f64) -> f64| {
+        let derived = |formula: &dyn Fn(f64, f64) -> f64| -> Vec<_> {
             let pairs = self.estimate.iter().zip(&self.mse);
-            floats(pairs.map(|(&estimate, mse)| formula(estimate, mse.sqrt())).collect())
+            pairs.map(|(&estimate, mse)| formula(estimate, mse.sqrt())).collect()
         };
         let cv = derived(&|estimate, error| error / estimate.abs());
-        let lower = derived(&|estimate, error| estimate - quantile * error);
-        let upper = derived(&|estimate, error| estimate + quantile * error);
-        let n = Int64Array::from_vec(self.n.iter().map(|&n| n as i64).collect());
-        let n = n.with_validity(validity(&self.n)).boxed();
+        let (lower, upper) = self.interval.unwrap_or_else(|| {
+            let z = -Normal::standard().inverse_cdf((1.0 - level) / 2.0);
+            (
+                derived(&|estimate, error| estimate - z * error),
+                derived(&|estimate, error| estimate + z * error),
+            )
+        });
+        let array = |(name, values): (&str, Vec<f64>)| match COUNTS.contains(&name) {
+            true => {
+                let counts =
+                    Int64Array::from_vec(values.iter().map(|&count| count as i64).collect());
+                counts.with_validity(validity(&values)).boxed()
+            }
+            false => floats(values),
+        };
+        let figures = COMMON.into_iter().zip([self.estimate, self.mse, cv, lower, upper, self.n]);
         let sampled = BooleanArray::from_slice(self.sampled).boxed();
-        let common = [floats(self.estimate), floats(self.mse), cv, lower, upper, n, sampled];
-        common.into_iter().chain(self.own.into_iter().map(|column| floats(column.1))).collect()
+        figures.map(array).chain([sampled]).chain(self.own.into_iter().map(array)).collect()
     }
 
     pub fn into_struct(self, level: f64) -> Result<Series> {

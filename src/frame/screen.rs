@@ -14,10 +14,14 @@ use crate::numeric::parallel::pieces;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rule {
     Finite,
+    /// Finite, in a column where a null has a meaning and NaN has none.
+    Estimate,
     NotNegative,
     Positive,
     /// From 0 to 1.
     Share,
+    /// Above 0 and below 1.
+    Rate,
     /// Whole and not negative.
     Count,
 }
@@ -26,10 +30,11 @@ impl Rule {
     #[inline(always)]
     fn bounds(self) -> (f64, f64) {
         match self {
-            Self::Finite => (f64::MIN, f64::MAX),
+            Self::Finite | Self::Estimate => (f64::MIN, f64::MAX),
             Self::NotNegative => (0.0, f64::MAX),
             Self::Positive => (f64::MIN_POSITIVE, f64::MAX),
             Self::Share => (0.0, 1.0 + 1e-6),
+            Self::Rate => (f64::MIN_POSITIVE, 1f64.next_down()),
             Self::Count => (0.0, 1e18),
         }
     }
@@ -40,6 +45,7 @@ enum Problem {
     Infinite,
     Breaks(Rule),
     Missing,
+    NanEstimate,
 }
 
 struct Fault {
@@ -83,10 +89,15 @@ impl Faults {
         };
         let (what, remedy) = match fault.problem {
             Problem::Missing => ("null or NaN", "; fill them in, or pass nulls=\"drop\""),
-            Problem::Infinite | Problem::Breaks(Rule::Finite) => ("infinite", ""),
+            Problem::Infinite | Problem::Breaks(Rule::Finite | Rule::Estimate) => ("infinite", ""),
             Problem::Breaks(Rule::NotNegative) => ("negative", ""),
             Problem::Breaks(Rule::Positive) => ("zero or negative", "; it must be positive"),
-            Problem::Breaks(Rule::Share) => ("impossible", "; a level's share lies from 0 to 1"),
+            Problem::Breaks(Rule::Share) => ("impossible", "; a share lies from 0 to 1"),
+            Problem::Breaks(Rule::Rate) => ("impossible", "; a rate lies between 0 and 1"),
+            Problem::NanEstimate => (
+                "null or NaN",
+                "; `fill_nan(None)` makes these areas unsampled, and nulls=\"drop\" leaves them out",
+            ),
             Problem::Breaks(Rule::Count) => ("impossible", "; a count is whole and not negative"),
         };
         if let Some(last) = fault.places.get_mut(EXAMPLES) {
@@ -126,10 +137,14 @@ pub(crate) struct Screen<'a> {
 impl<'a> Screen<'a> {
     /// Begins with the key columns.
     pub fn new(rows: &'a Keyed, nulls: Nulls) -> Self {
-        let mut screen =
-            Self { rows, nulls, faults: Faults::default(), left_out: vec![], trusting: false };
+        let mut screen = Self::resume(rows, nulls, Faults::default());
         screen.keys(rows);
         screen
+    }
+
+    /// Goes on after an earlier screen of the same rows.
+    pub fn resume(rows: &'a Keyed, nulls: Nulls, faults: Faults) -> Self {
+        Self { rows, nulls, faults, left_out: vec![], trusting: false }
     }
 
     /// Spares a pass over columns whose NaN and infinities will show in sums that the caller takes.
@@ -191,6 +206,10 @@ impl<'a> Screen<'a> {
         let (values, mut problems) = (Numbers::new(column)?.to_vec(), vec![]);
         find_problems(0, &values, rule, &mut problems);
         problems.retain(|&(row, problem)| problem != Problem::Missing || !gap(row));
+        if rule == Rule::Estimate && self.nulls == Nulls::Error {
+            let missing = problems.iter_mut().filter(|(_, problem)| *problem == Problem::Missing);
+            missing.for_each(|(_, problem)| *problem = Problem::NanEstimate);
+        }
         self.report(column.name, problems);
         Ok(values)
     }
@@ -215,16 +234,20 @@ impl<'a> Screen<'a> {
         self.faults.merge(faults);
     }
 
-    /// The rows that remain, and what is wrong with them.
-    pub fn into_parts(self) -> (Selection, Faults) {
+    /// The rows that are fit to use: none, if anything is wrong.
+    pub fn remaining(&self) -> Selection {
         let height = self.rows.codes.len();
-        let remaining = match self.left_out.is_empty() {
-            true => Selection::all(height),
-            false => {
+        match (self.faults.is_empty(), self.left_out.is_empty()) {
+            (false, _) => Selection::of(vec![], height),
+            (true, true) => Selection::all(height),
+            (true, false) => {
                 Selection::of((0..height).filter(|&row| !self.left_out[row]).collect(), height)
             }
-        };
-        (remaining, self.faults)
+        }
+    }
+
+    pub fn into_parts(self) -> (Selection, Faults) {
+        (self.remaining(), self.faults)
     }
 
     /// The rows that remain, if nothing is wrong with them.

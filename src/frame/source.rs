@@ -3,8 +3,10 @@
 use polars::prelude::DataFrame;
 
 use super::options::Input;
-use super::table::absent;
+use super::screen::Faults;
+use super::table::{Table, absent};
 use crate::error::Result;
+use crate::numeric::parallel::pipeline;
 
 /// A batch holds about this many values, whatever the number of columns.
 const BATCH_VALUES: usize = 3_000_000;
@@ -50,6 +52,10 @@ impl<'a> Projection<'a> {
                 columns.push(input.name.clone());
             }
         }
+        if columns.is_empty() {
+            // Without a column there would be no rows to count.
+            columns.extend(present.into_iter().take(1));
+        }
         Ok(Self { source, columns })
     }
 
@@ -57,8 +63,29 @@ impl<'a> Projection<'a> {
         self.source.collect(&self.columns)
     }
 
-    pub fn for_each_batch(&self, visit: &mut dyn FnMut(DataFrame) -> Result<()>) -> Result<()> {
-        let rows = (BATCH_VALUES / self.columns.len().max(1)).clamp(10_000, 500_000);
-        self.source.for_each_batch(&self.columns, rows, visit)
+    /// Reduces batches on several threads while the source reads on, and merges them in order.
+    /// Faults are counted to the end. `derived` is how many more values `work` holds for each row.
+    pub fn reduce<T: Send>(
+        &self,
+        derived: usize,
+        work: impl Fn(&Table) -> Result<(T, Faults)> + Sync,
+        mut merge: impl FnMut(&mut T, T) -> Result<()>,
+    ) -> Result<T> {
+        let rows = (BATCH_VALUES / (self.columns.len() + derived).max(1)).clamp(10_000, 500_000);
+        let (mut total, mut faults) = (None, Faults::default());
+        pipeline(
+            |visit| self.source.for_each_batch(&self.columns, rows, visit),
+            |batch| work(&Table::of_frame(&batch)),
+            |(state, found)| {
+                faults.merge(found);
+                match &mut total {
+                    Some(total) => merge(total, state)?,
+                    None => total = Some(state),
+                }
+                Ok(())
+            },
+        )?;
+        faults.check()?;
+        Ok(total.expect("a source begins with an empty batch"))
     }
 }

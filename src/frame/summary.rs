@@ -1,19 +1,16 @@
 //! Unit-level rows reduced to moments by area: one table at a time, or a whole source.
 
-use polars::prelude::PlHashMap;
-
 use super::codes::MISSING;
-use super::keys::{Key, Keyed, Keys};
+use super::keys::{KeyIndex, Keyed, Keys};
 use super::layout::{Layout, Reader};
 use super::options::{Input, Nulls};
 use super::screen::{Faults, Rule, Screen};
-use super::selection::Selection;
 use super::source::{Projection, Source};
 use super::table::Table;
 use crate::error::{Error, Result};
 use crate::moments::{Accumulator, Moments, Products, Shape};
 use crate::numeric::kernels::BLOCK;
-use crate::numeric::parallel::{pieces, pipeline};
+use crate::numeric::parallel::pieces;
 
 /// What to summarise.
 #[derive(Clone)]
@@ -51,18 +48,12 @@ impl Plan {
         let others = last.iter_mut().map(|last| &mut last.0).chain(variance_scale);
         let projection = Projection::new(source, what, area.iter_mut().chain(x).chain(others))?;
 
-        let (mut total, mut faults) = (None::<Summary>, Faults::default());
-        let mut positions = PlHashMap::default();
-        pipeline(
-            |visit| projection.for_each_batch(visit),
-            |batch| self.batch(&Table::of_frame(&batch)),
-            |(summary, found)| {
-                faults.merge(found);
-                total.get_or_insert_with(|| summary.emptied()).merge(summary, &mut positions)
-            },
-        )?;
-        faults.check()?;
-        Ok(total.expect("a source begins with an empty batch"))
+        let mut index = KeyIndex::default();
+        projection.reduce(
+            0,
+            |table| self.batch(table),
+            |total, other| total.merge(other, &mut index),
+        )
     }
 
     /// With faults, the summary is of no rows.
@@ -84,11 +75,9 @@ impl Plan {
         let scale_column = table.optional(self.variance_scale.as_ref())?;
         let scale =
             scale_column.map(|c| Reader::numbers(c, Rule::Positive, &mut screen)).transpose()?;
-        let (mut rows, faults) = screen.into_parts();
+        let (rows, faults) = screen.into_parts();
         if trusting && (rows.left_out() > 0 || !faults.is_empty()) {
             return Ok(None);
-        } else if !faults.is_empty() {
-            rows = Selection::of(vec![], table.height);
         }
 
         let layout = Layout::new(&readers, rows.rows())?;
@@ -136,20 +125,8 @@ impl Summary {
         self.dropped_without_area + self.dropped.iter().sum::<u64>()
     }
 
-    /// A summary of the same columns, with no areas.
-    fn emptied(&self) -> Self {
-        Self {
-            keys: Keys { fields: self.keys.fields.clone(), values: vec![] },
-            layout: self.layout.clone(),
-            variance_scale: self.variance_scale.clone(),
-            moments: Moments::new(self.moments.shape(), 0),
-            dropped: vec![],
-            dropped_without_area: 0,
-        }
-    }
-
-    /// Adds `other`, matching its areas and levels by value. `positions` is the index of our keys.
-    fn merge(&mut self, mut other: Self, positions: &mut PlHashMap<Key, usize>) -> Result<()> {
+    /// Adds `other`, matching its areas and levels by value. `index` is that of our keys.
+    fn merge(&mut self, mut other: Self, index: &mut KeyIndex) -> Result<()> {
         if self.layout != other.layout {
             let changed = || Error::Model("the types of the columns change between batches".into());
             let union = self.layout.union(&other.layout).ok_or_else(changed)?.within_limit()?;
@@ -157,16 +134,9 @@ impl Summary {
             other.moments.select(&union.positions_in(&other.layout));
             self.layout = union;
         }
-        let keys = &mut self.keys.values;
-        let position = |key| {
-            *positions.entry(key).or_insert_with_key(|key| {
-                keys.push(key.clone());
-                keys.len() - 1
-            })
-        };
-        let targets: Vec<usize> = other.keys.values.into_iter().map(position).collect();
-        self.moments.grow(keys.len());
-        self.dropped.resize(keys.len(), 0);
+        let targets = index.absorb(&mut self.keys, other.keys);
+        self.moments.grow(self.keys.values.len());
+        self.dropped.resize(self.keys.values.len(), 0);
         self.moments.merge(&other.moments, targets.iter().copied());
         targets.iter().zip(other.dropped).for_each(|(&area, count)| self.dropped[area] += count);
         self.dropped_without_area += other.dropped_without_area;

@@ -104,9 +104,7 @@ impl<'a> Table<'a> {
                 first.name,
                 format!("is selected together with `{}` where one column is needed", second.name),
             )),
-            (None, _) => {
-                Err(Error::column(&input.name, "is needed, but its selector matches nothing"))
-            }
+            (None, _) => Err(Error::Model("a selector among the inputs matches no column".into())),
         }
     }
 

@@ -14,7 +14,7 @@ mod effect;
 mod regression;
 mod standardise;
 
-pub(crate) use coefficients::Coefficients;
+pub(crate) use coefficients::{Coefficients, Combinations};
 pub(crate) use effect::{Estimates, VarianceEstimate};
 pub(crate) use regression::{Likelihood, Regression, Solution};
 pub(crate) use standardise::Design;

@@ -31,7 +31,7 @@ pub(crate) struct Design<'a> {
 impl Design<'_> {
     /// The upper triangular matrix that takes rows to the basis of the least-squares fit with these
     /// weights for the areas.
-    pub(super) fn basis(&self, weights: Option<&[f64]>) -> Result<Mat<f64>> {
+    pub fn basis(&self, weights: Option<&[f64]>) -> Result<Mat<f64>> {
         let (terms, width) = (self.terms.len(), self.terms.len() + 1);
         let mut products = vec![0.0; packed_len(width)];
         add_cross_product(&mut products, self.areas.as_ref(), weights);

@@ -7,6 +7,7 @@ use crate::adjust::benchmark::{BenchmarkMethod, benchmark};
 use crate::error::{Error, Result};
 use crate::frame::keys::Keyed;
 use crate::frame::options::{Input, Nulls, Options};
+use crate::frame::repeated::Repeated;
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::table::Table;
 
@@ -67,26 +68,14 @@ impl BenchmarkOptions {
         let (weights, mse) = (not_negative(&self.weight)?, not_negative(&self.mse)?);
         let rows = screen.finish()?;
 
-        let targets = rows.gather(targets);
-        let Some(&first) = targets.first() else {
+        if rows.len() == 0 {
             return Ok(vec![f64::NAN; table.height]);
-        };
-        if let Some(other) = targets.iter().find(|&&other| !same_total(first, other)) {
-            let problem = format!(
-                "is the target and must be the same in every row, but has {first} and {other}; \
-                 benchmark each group apart, with `over`"
-            );
-            return Err(Error::data(target.name, problem));
         }
+        let target = Repeated::new(target.name, &targets, &keyed)?.values[0];
         let weights = weights.map(|weights| rows.gather(weights));
         let mse = mse.map_or(vec![], |mse| rows.gather(mse));
         let benchmarked =
-            benchmark(&rows.gather(estimates), first, weights.as_deref(), &mse, self.method)?;
+            benchmark(&rows.gather(estimates), target, weights.as_deref(), &mse, self.method)?;
         Ok(rows.scatter(benchmarked, f64::NAN))
     }
-}
-
-/// Whether two rows repeat the same figure, but for rounding.
-pub(crate) fn same_total(a: f64, b: f64) -> bool {
-    (a - b).abs() <= 1e-12 * a.abs()
 }

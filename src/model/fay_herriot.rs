@@ -6,12 +6,14 @@ use bon::Builder;
 use polars::prelude::{Column, DataFrame};
 use serde::{Deserialize, Serialize};
 
+use super::areas::{UnusableVariance, covariates, read_direct, usable_variances};
 use super::fit::{Counts, FitSummary};
 use super::predict::PredictOptions;
-use crate::area::fay_herriot::{Areas, FayHerriotMethod, Model};
-use crate::error::{Error, Result, counted};
+use crate::area::Areas;
+use crate::area::fay_herriot::{FayHerriotMethod, Model};
+use crate::error::Result;
 use crate::frame::keys::Keyed;
-use crate::frame::layout::{Layout, Reader, Terms};
+use crate::frame::layout::{Reader, Terms};
 use crate::frame::options::{Input, Nulls, Options, inputs, require_area};
 use crate::frame::results::Results;
 use crate::frame::screen::{Rule, Screen};
@@ -19,20 +21,6 @@ use crate::frame::selection::Selection;
 use crate::frame::source::{Projection, Source};
 use crate::frame::table::Table;
 use crate::host::Host;
-
-/// What happens to a direct estimate whose sampling variance is zero or null.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum UnusableVariance {
-    /// It is an error.
-    #[default]
-    Error,
-    /// The direct estimate is ignored, and the area gets the synthetic one.
-    Unsampled,
-    /// The direct estimate is taken for the true value.
-    Exact,
-}
 
 /// The columns and the method of a Fay-Herriot model.
 #[derive(Clone, Debug, PartialEq, Builder, Serialize, Deserialize)]
@@ -163,8 +151,7 @@ impl TableFit {
         keyed.check_unique()?;
         let mut screen = Screen::new(keyed, options.nulls);
         let (y, variance) = (table.one(&options.y)?, table.one(&options.variance)?);
-        let unsampled = y.null_mask();
-        let direct = screen.read_with_gaps(y, Rule::Finite, |row| unsampled[row])?;
+        let direct = read_direct(y, &mut screen)?;
         let variances = screen.read_with_gaps(variance, Rule::NotNegative, |_| true)?;
         let n = match table.optional(options.n.as_ref())? {
             Some(n) => screen.read_with_gaps(n, Rule::Count, |_| true)?,
@@ -173,37 +160,14 @@ impl TableFit {
         let readers = Reader::covariates(&table.many(&options.x)?, &mut screen)?;
         let rows = arrange(screen.finish()?);
 
-        let mut unusable = Vec::new();
-        let sampling_variance = |row: usize| match options.unusable_variance {
-            _ if unsampled[row] => None,
-            _ if variances[row] > 0.0 => Some(variances[row]),
-            UnusableVariance::Exact => Some(0.0),
-            UnusableVariance::Unsampled => None,
-            UnusableVariance::Error => {
-                unusable.push(row);
-                None
-            }
-        };
-        let sampling_variance: Vec<_> = rows.rows().map(sampling_variance).collect();
-        if !unusable.is_empty() {
-            let problem = format!(
-                "is zero or null for {}: {}. Smooth the variances, or pass \
-                 unusable_variance=\"unsampled\" to ignore these estimates, or \"exact\" if they \
-                 have no sampling error",
-                counted(unusable.len() as u64, "direct estimate"),
-                keyed.labels(&unusable),
-            );
-            return Err(Error::data(variance.name, problem));
-        }
-
-        let sampled = rows.rows().zip(&sampling_variance).filter_map(|(row, v)| v.map(|_| row));
-        let sampled_areas = sampled.clone().count() as u64;
-        let terms = Terms::new(Layout::new(&readers, sampled)?)?;
-        if sampled_areas > 0 && sampled_areas < rows.len() as u64 {
-            terms.observed.check_covers(&Layout::new(&readers, rows.rows())?, "unsampled areas")?;
-        }
-        let covariate = |(j, level): (usize, _)| readers[j].variable(level).to_vec(&rows);
-        let covariates = terms.coded.variables().map(covariate).collect();
+        let sampling_variance = usable_variances(
+            &direct,
+            (variance.name, &variances),
+            (keyed, &rows),
+            options.unusable_variance,
+        )?;
+        let sampled_areas = sampling_variance.iter().flatten().count() as u64;
+        let (terms, covariates) = covariates(&readers, &rows, &sampling_variance)?;
         let areas = Areas { covariates, direct: rows.gather(direct), sampling_variance };
         let model = Model::fit(areas, &terms.names, options.method, host)?;
         Ok(Self { model, n: rows.gather(n), rows, terms, sampled_areas })

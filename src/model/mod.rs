@@ -1,13 +1,20 @@
 //! Estimators as users meet them: options in, frames out.
 //!
-//! Each file holds one estimator's options and takes it from columns to results. The classes, the
+//! Each module holds one estimator's options and takes it from columns to results. The classes, the
 //! expressions, Python and Rust all go through the same functions here.
 
+pub(crate) mod areas;
 pub(crate) mod benchmark;
+pub(crate) mod composite;
+pub(crate) mod demographic;
 pub(crate) mod fay_herriot;
 pub(crate) mod fit;
+pub(crate) mod james_stein;
 pub(crate) mod moments;
 pub(crate) mod nested_error;
 pub(crate) mod population;
 pub(crate) mod predict;
 pub(crate) mod rake;
+pub(crate) mod smooth_variance;
+pub(crate) mod spree;
+pub(crate) mod survey;

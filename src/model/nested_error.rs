@@ -8,18 +8,22 @@ use serde::{Deserialize, Serialize};
 
 use super::fit::{Counts, FitSummary};
 use super::moments::MomentsOptions;
-use super::population::{Needs, PopulationAreas, check_quantity};
+#[cfg(feature = "lazy")]
+use super::population::Population;
+use super::population::{
+    Needs, PopulationAreas, check_quantity, check_sizes, refuse_rows, require_rows,
+    warn_of_unmatched,
+};
 use super::predict::PredictOptions;
-use crate::error::{EXAMPLES, Error, Result, Warning, listed};
+use crate::error::{Result, Warning};
 use crate::frame::keys::{Keyed, Keys};
 use crate::frame::layout::{Layout, Terms};
-use crate::frame::options::{Input, Nulls, Options, inputs, require_area};
+use crate::frame::options::{Input, Nulls, Options, inputs, refuse_unless, require_area};
 use crate::frame::results::Results;
-use crate::frame::screen::{Rule, Screen};
+use crate::frame::screen::Rule;
 use crate::frame::selection::Selection;
-use crate::frame::source::{Projection, Source};
+use crate::frame::source::Source;
 use crate::frame::summary::{Plan, Summary};
-use crate::frame::table::Table;
 use crate::host::Host;
 use crate::moments::Products;
 use crate::unit::nested_error::{Model, NestedErrorMethod};
@@ -51,17 +55,6 @@ pub struct NestedErrorOptions {
     #[builder(default)]
     #[serde(default)]
     pub nulls: Nulls,
-}
-
-/// What is known of the covariates in the population.
-#[cfg(feature = "lazy")]
-#[derive(Clone)]
-#[non_exhaustive]
-pub enum Population {
-    /// A row for each area: its keys, and the mean of each term in a column of the term's name.
-    Means(polars::prelude::LazyFrame),
-    /// A row for each unit, the sampled ones included: its keys and covariates. It is streamed.
-    Census(polars::prelude::LazyFrame),
 }
 
 /// A fitted nested-error model.
@@ -135,23 +128,8 @@ impl NestedError {
         options.check()?;
         check_quantity(options)?;
         let needs = self.fit.needs(options.size.is_some(), options);
-        let shares =
-            source.column_names()?.into_iter().filter(|name| needs.level_of(name).is_some());
-        let means = inputs(needs.names().map(String::from).chain(shares));
-        let mut wanted = [&self.options.area, &means, options.size.as_slice()].concat();
-        let frame = Projection::new(source, "`means`", &mut wanted)?.collect()?;
-
-        let table = Table::of_frame(&frame);
-        let keyed = Keyed::new(&table.many(&self.options.area)?, table.height)?;
-        keyed.check_unique()?;
-        let mut screen = Screen::new(&keyed, options.nulls);
-        let size = table.optional(options.size.as_ref())?;
-        let population =
-            PopulationAreas::from_means(&needs, &table.many(&means)?, size, &mut screen)?;
-        let rows = screen.finish()?;
-        if let count @ 1.. = rows.left_out() {
-            host.warn(&Warning::DroppedRows { count, from: "with nulls from `means`" })?;
-        }
+        let (population, keyed, rows) =
+            PopulationAreas::read_means(source, &self.options.area, &needs, options, host)?;
         self.match_and_predict(&population, &keyed, &rows, options, host)
     }
 
@@ -162,12 +140,11 @@ impl NestedError {
         host: &dyn Host,
     ) -> Result<DataFrame> {
         options.check()?;
-        if options.size.is_some() {
-            return Err(Error::option(
-                "size",
-                "does not apply to a census, whose rows are counted",
-            ));
-        }
+        refuse_unless(
+            false,
+            &[("size", options.size.is_some())],
+            "to a census, whose rows are counted",
+        )?;
         let needs = self.fit.needs(true, options);
         let plan = Plan {
             area: self.options.area.clone(),
@@ -199,20 +176,14 @@ impl NestedError {
         options: &PredictOptions,
         host: &dyn Host,
     ) -> Result<DataFrame> {
+        require_rows(rows)?;
         let (sample, rows) = (&self.fit.keys, keyed.sorted(rows));
         let positions = keyed.keys.positions_in(sample)?;
         let area = |row: usize| positions[keyed.codes[row] as usize];
         let results = self.fit.predict(population, keyed, &rows, area, options)?;
 
-        let mut missing: Vec<_> =
-            self.fit.model.moments.areas().map(|a| a.tally.count > 0).collect();
-        rows.rows().filter_map(area).for_each(|area| missing[area] = false);
-        let mut missing: Vec<_> = (0..missing.len()).filter(|&area| missing[area]).collect();
-        if !missing.is_empty() {
-            sample.sort(&mut missing, |area| area);
-            let labels = listed(missing.iter().map(|&area| sample.label(area)), 4 * EXAMPLES);
-            host.warn(&Warning::MissingFromPopulation(labels))?;
-        }
+        let sampled = self.fit.model.moments.areas().map(|area| area.tally.count > 0).collect();
+        warn_of_unmatched(sample, sampled, rows.rows().filter_map(area), host)?;
         results.into_frame(keyed.to_columns(&rows)?, options.level)
     }
 }
@@ -261,7 +232,8 @@ impl MomentsFit {
         let count =
             |row| area(row).map_or(0.0, |area| self.model.moments.area(area).tally.count as f64);
         let n: Vec<_> = rows.rows().map(count).collect();
-        population.check(&needs, keyed, rows, &n)?;
+        population.sizes.iter().try_for_each(|sizes| check_sizes(sizes, keyed, rows, &n))?;
+        population.check_shares(&needs, keyed, rows)?;
 
         // An area with no units has no mean.
         let size =
@@ -276,6 +248,17 @@ impl MomentsFit {
                 .map_or(1.0, |_| population.mean_from(row, self.terms.names.len() - 1, 0.0)),
         };
         let targets: Vec<_> = (0..inhabited.len()).map(row).map(target).collect();
+        if let Some(scale) = needs.variance_scale {
+            let short = |&place: &usize| {
+                let (target, sample) = (&targets[place], self.model.sample(&targets[place]));
+                // Means that were rounded to three digits must pass.
+                sample.is_some_and(|sample| {
+                    1.01 * target.mean_scale * target.size < sample.tally.scale
+                })
+            };
+            let short: Vec<_> = (0..targets.len()).filter(short).map(row).collect();
+            refuse_rows(scale, "a total below that of the sample alone", keyed, &short)?;
+        }
         let mean_from =
             |place, variable, origin| population.mean_from(row(place), variable, origin);
         let estimates = self.model.predict(&targets, mean_from, options.quantity)?;

@@ -1,19 +1,35 @@
-//! What a unit-level model is told about the population: means by area, or a whole census.
+//! What an estimator is told about the population: means by area, or a whole census.
 
 use super::predict::{Mse, PredictOptions};
-use crate::error::{Error, Result, counted};
-use crate::frame::keys::Keyed;
+use crate::error::{EXAMPLES, Error, Result, Warning, counted, listed};
+use crate::frame::keys::{Keyed, Keys};
 use crate::frame::layout::{Coding, Terms, unknown_levels};
 use crate::frame::numbers::Numbers;
+use crate::frame::options::{Input, inputs};
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::selection::Selection;
+use crate::frame::source::{Projection, Source};
 use crate::frame::summary::Summary;
-use crate::frame::table::{Col, absent};
+use crate::frame::table::{Col, Table, absent};
+use crate::host::Host;
 use crate::unit::prediction::Quantity;
+
+/// What is known of the covariates in the population.
+#[cfg(feature = "lazy")]
+#[derive(Clone)]
+#[non_exhaustive]
+pub enum Population {
+    /// A row for each area: its keys, and the mean of each term in a column of the term's name.
+    Means(polars::prelude::LazyFrame),
+    /// A row for each unit, the sampled ones included: its keys and covariates. It is streamed.
+    Census(polars::prelude::LazyFrame),
+}
 
 /// The population's areas, one for each row of some table.
 pub(crate) struct PopulationAreas {
     means: Means,
+    /// The shares of first levels, which no term needs, where they are given: by covariate.
+    references: Vec<(String, Vec<f64>)>,
     /// With the name of the column to blame. `None` for model means.
     pub sizes: Option<(String, Vec<f64>)>,
 }
@@ -46,6 +62,17 @@ impl<'a> Needs<'a> {
         self.terms.names[1..].iter().map(String::as_str).chain(self.variance_scale)
     }
 
+    fn absent(&self, term: &str, present: &[impl AsRef<str> + std::fmt::Display]) -> Error {
+        match self.level_of(term) {
+            Some(_) => Error::column(
+                term,
+                "is not in `means`, which needs each level's share of the area under such a name; \
+                 a census would give them",
+            ),
+            None => absent(term, "`means`, whose columns are named by term", present),
+        }
+    }
+
     /// The covariate and the level, if this is the name of a level's share.
     pub fn level_of<'n>(&self, name: &'n str) -> Option<(&'a Coding, &'n str)> {
         let mut text = self.terms.observed.0.iter().filter(|coding| coding.levels.is_some());
@@ -65,6 +92,37 @@ pub(crate) fn check_quantity(options: &PredictOptions) -> Result<()> {
 }
 
 impl PopulationAreas {
+    /// Reads a frame with a row for each area, and gives its keys and the rows that are complete.
+    pub fn read_means(
+        source: &dyn Source,
+        area: &[Input],
+        needs: &Needs,
+        options: &PredictOptions,
+        host: &dyn Host,
+    ) -> Result<(Self, Keyed, Selection)> {
+        let present = source.column_names()?;
+        if let Some(name) = needs.names().find(|name| !present.iter().any(|column| column == name))
+        {
+            return Err(needs.absent(name, &present));
+        }
+        let shares = present.into_iter().filter(|name| needs.level_of(name).is_some());
+        let means = inputs(needs.names().map(String::from).chain(shares));
+        let mut wanted = [area, &means, options.size.as_slice()].concat();
+        let frame = Projection::new(source, "`means`", &mut wanted)?.collect()?;
+
+        let table = Table::of_frame(&frame);
+        let keyed = Keyed::new(&table.many(area)?, table.height)?;
+        keyed.check_unique()?;
+        let mut screen = Screen::new(&keyed, options.nulls);
+        let size = table.optional(options.size.as_ref())?;
+        let population = Self::from_means(needs, &table.many(&means)?, size, &mut screen)?;
+        let rows = screen.finish()?;
+        if let count @ 1.. = rows.left_out() {
+            host.warn(&Warning::DroppedRows { count, from: "with nulls from `means`" })?;
+        }
+        Ok((population, keyed, rows))
+    }
+
     /// Reads columns that are named by term. Any other column of `offered` is ignored, unless it
     /// gives a share to a level that the sample lacks.
     pub fn from_means(
@@ -77,7 +135,7 @@ impl PopulationAreas {
         for name in needs.names() {
             let Some(column) = offered.iter().find(|column| column.name == name) else {
                 let names: Vec<_> = offered.iter().map(|column| column.name).collect();
-                return Err(absent(name, "`means`, whose columns are named by term", &names));
+                return Err(needs.absent(name, &names));
             };
             let rule = match needs.level_of(name) {
                 Some(_) => Rule::Share,
@@ -86,17 +144,20 @@ impl PopulationAreas {
             };
             means.push(screen.read(column, rule)?);
         }
-        for column in offered {
-            if let Some((coding, level)) = needs.level_of(column.name)
-                && !coding.has(level)
-                && Numbers::new(column)?.to_vec().iter().any(|&share| share > 0.0)
-            {
+        let mut references = Vec::new();
+        for column in offered.iter().filter(|column| needs.names().all(|name| name != column.name))
+        {
+            let Some((coding, level)) = needs.level_of(column.name) else { continue };
+            let shares = Numbers::new(column)?.to_vec();
+            if coding.has(level) {
+                references.push((coding.name.clone(), shares));
+            } else if shares.iter().any(|&share| share > 0.0) {
                 return Err(unknown_levels(&coding.name, &[level], "the population"));
             }
         }
         let sizes = size
             .map(|size| Ok::<_, Error>((size.name.into(), screen.read(size, Rule::NotNegative)?)));
-        Ok(Self { means: Means::Columns(means), sizes: sizes.transpose()? })
+        Ok(Self { means: Means::Columns(means), references, sizes: sizes.transpose()? })
     }
 
     /// Takes the summary of a census of the covariates and, if it is needed, the variance scale.
@@ -107,7 +168,10 @@ impl PopulationAreas {
         census.moments.select(&variables);
         let sizes = census.moments.areas().map(|area| area.tally.count as f64).collect();
         let sizes = Some((census.keys.name(), sizes));
-        Ok((Self { means: Means::Census(census.moments), sizes }, Keyed::of_each(census.keys)))
+        Ok((
+            Self { means: Means::Census(census.moments), references: vec![], sizes },
+            Keyed::of_each(census.keys),
+        ))
     }
 
     /// The mean of a variable in a row's area, less `origin`.
@@ -118,31 +182,89 @@ impl PopulationAreas {
         }
     }
 
-    /// Refuses sizes below the samples', and shares of one covariate's levels that exceed the whole.
-    pub fn check(&self, needs: &Needs, keyed: &Keyed, rows: &Selection, n: &[f64]) -> Result<()> {
-        let refuse = |column: &str, problem: &str, rows: Vec<usize>| match rows.len() as u64 {
-            0 => Ok(()),
-            count => {
-                let (areas, labels) = (counted(count, "area"), keyed.labels(&rows));
-                Err(Error::data(column, format!("gives {areas} {problem}: {labels}")))
-            }
-        };
-        if let Some((column, sizes)) = &self.sizes {
-            let small = rows.rows().zip(n).filter(|&(row, &n)| sizes[row] < n).map(|pair| pair.0);
-            refuse(column, "a population smaller than the sample", small.collect())?;
-        }
+    /// Refuses shares of a covariate's levels that exceed the whole or, if all are given, fall short.
+    pub fn check_shares(&self, needs: &Needs, keyed: &Keyed, rows: &Selection) -> Result<()> {
         let mut first = 0;
         for coding in &needs.terms.coded.0 {
-            let levels = coding.levels.as_ref().map_or(1, Vec::len);
-            if levels > 1 {
-                let total =
-                    |row| (first..first + levels).map(|j| self.mean_from(row, j, 0.0)).sum::<f64>();
-                // Shares that were rounded to two decimals must pass.
-                let over = rows.rows().filter(|&row| total(row) > 1.0 + 0.005 * levels as f64);
-                refuse(&coding.term("..."), "shares that add up to more than 1", over.collect())?;
+            let variables = first..first + coding.levels.as_ref().map_or(1, Vec::len);
+            first = variables.end;
+            if coding.levels.is_none() {
+                continue;
             }
-            first += levels;
+            let reference = self.references.iter().find(|(name, _)| *name == coding.name);
+            let total = |row: usize| {
+                let shares = variables.clone().map(|j| self.mean_from(row, j, 0.0));
+                shares.chain(reference.map(|(_, shares)| shares[row])).sum::<f64>()
+            };
+            // Shares that were rounded to two decimals must pass.
+            let (name, slack) = (coding.term("..."), 0.005 * (variables.len() + 1) as f64);
+            let over: Vec<_> = rows.rows().filter(|&row| total(row) > 1.0 + slack).collect();
+            refuse_rows(&name, "shares that add up to more than 1", keyed, &over)?;
+            let short: Vec<_> = rows
+                .rows()
+                .filter(|&row| reference.is_some() && total(row) < 1.0 - slack)
+                .collect();
+            refuse_rows(
+                &name,
+                "shares that leave room for a level that the sample lacks",
+                keyed,
+                &short,
+            )?;
         }
         Ok(())
+    }
+}
+
+/// Refuses the `sizes` of a column that are below the samples' `n`, which has one for each of `rows`.
+pub(crate) fn check_sizes(
+    (column, sizes): &(String, Vec<f64>),
+    keyed: &Keyed,
+    rows: &Selection,
+    n: &[f64],
+) -> Result<()> {
+    let small: Vec<_> =
+        rows.rows().zip(n).filter(|&(row, &n)| sizes[row] < n).map(|pair| pair.0).collect();
+    refuse_rows(column, "a population smaller than the sample", keyed, &small)
+}
+
+pub(crate) fn refuse_rows(
+    column: &str,
+    problem: &str,
+    keyed: &Keyed,
+    rows: &[usize],
+) -> Result<()> {
+    match rows.len() as u64 {
+        0 => Ok(()),
+        count => Err(Error::data(
+            column,
+            format!("gives {} {problem}: {}", counted(count, "area"), keyed.labels(rows)),
+        )),
+    }
+}
+
+/// Names the `sampled` ones of the sample's areas that are not among the population's `matched`.
+pub(crate) fn warn_of_unmatched(
+    sample: &Keys,
+    mut sampled: Vec<bool>,
+    matched: impl Iterator<Item = usize>,
+    host: &dyn Host,
+) -> Result<()> {
+    matched.for_each(|area| sampled[area] = false);
+    let mut missing: Vec<_> = (0..sampled.len()).filter(|&area| sampled[area]).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    sample.sort(&mut missing, |area| area);
+    host.warn(&Warning::MissingFromPopulation(listed(
+        missing.iter().map(|&area| sample.label(area)),
+        4 * EXAMPLES,
+    )))
+}
+
+/// A population with no rows is a mistake, such as a stream that has been read before.
+pub(crate) fn require_rows(rows: &Selection) -> Result<()> {
+    match rows.len() {
+        0 => Err(Error::Model("the population has no rows".into())),
+        _ => Ok(()),
     }
 }

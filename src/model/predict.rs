@@ -4,19 +4,33 @@ use bon::Builder;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
-use crate::frame::options::{Input, Nulls, Options};
+use crate::frame::options::{Input, Nulls, Options, refuse_unless};
 use crate::frame::results::Results;
 use crate::mixed::Estimates;
 use crate::unit::prediction::Quantity;
 
-const DEFAULT_LEVEL: f64 = 0.95;
+pub(crate) const DEFAULT_LEVEL: f64 = 0.95;
+
+pub(crate) fn default_level() -> f64 {
+    DEFAULT_LEVEL
+}
+
+pub(crate) fn check_uncertainty(mse: Mse, level: f64) -> Result<()> {
+    if !(level > 0.0 && level < 1.0) {
+        return Err(Error::option(
+            "level",
+            format!("must lie between 0 and 1, as 0.95 does, but is {level}"),
+        ));
+    }
+    refuse_unless(mse != Mse::None, &[("level", level != DEFAULT_LEVEL)], "without an `mse`")
+}
 
 /// How the mean squared error is estimated.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Mse {
-    /// By the second-order formula that goes with the fitting method.
+    /// By the estimator's own formula: a model's second-order one, or the design variance.
     #[default]
     Analytic,
     /// Not at all: `mse`, `cv`, `lower` and `upper` are null.
@@ -34,13 +48,13 @@ pub struct PredictOptions {
     /// The coverage of the intervals, 0.95 unless given.
     #[builder(default = DEFAULT_LEVEL)]
     pub level: f64,
-    /// Unit-level models: the column, beside the means, that holds each area's number of units.
+    /// With a population: the column, beside the means, that holds each area's number of units.
     #[builder(into)]
     pub size: Option<Input>,
-    /// Unit-level models: the mean or the total.
+    /// With a population: the mean or the total.
     #[builder(default)]
     pub quantity: Quantity,
-    /// Unit-level models: what happens to incomplete rows of the population.
+    /// With a population: what happens to incomplete rows of the population.
     #[builder(default)]
     pub nulls: Nulls,
 }
@@ -57,13 +71,7 @@ impl Options for PredictOptions {
     }
 
     fn check(&self) -> Result<()> {
-        if !(self.level > 0.0 && self.level < 1.0) {
-            let problem = format!("must lie between 0 and 1, as 0.95 does, but is {}", self.level);
-            return Err(Error::option("level", problem));
-        } else if self.mse == Mse::None && self.level != DEFAULT_LEVEL {
-            return Err(Error::option("level", "does not apply, since there is no `mse`"));
-        }
-        Ok(())
+        check_uncertainty(self.mse, self.level)
     }
 }
 
@@ -74,13 +82,8 @@ impl PredictOptions {
             ("quantity", self.quantity != Quantity::default()),
             ("nulls", self.nulls != Nulls::default()),
         ];
-        match for_units.into_iter().find(|(_, given)| *given) {
-            Some((option, _)) => Err(Error::option(
-                option,
-                "does not apply to the predictions of an area-level model",
-            )),
-            None => self.check(),
-        }
+        refuse_unless(false, &for_units, "to the predictions of an area-level model")?;
+        self.check()
     }
 
     /// The result columns of a mixed model, for areas with `n` sampled units.
@@ -90,7 +93,7 @@ impl PredictOptions {
         }
         let Estimates { estimate, mse, sampled, direct, synthetic, shrinkage } = estimates;
         let own = MIXED_COLUMNS.into_iter().zip([direct, synthetic, shrinkage]).collect();
-        Results { estimate, mse, n, sampled, own }
+        Results { estimate, mse, interval: None, n, sampled, own }
     }
 }
 

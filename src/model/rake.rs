@@ -3,12 +3,12 @@
 use bon::Builder;
 use serde::{Deserialize, Serialize};
 
-use super::benchmark::same_total;
 use crate::adjust::rake as fitting;
 use crate::error::{Error, Result};
 use crate::frame::codes::encode;
 use crate::frame::keys::Keyed;
 use crate::frame::options::{Input, Nulls, Options, inputs};
+use crate::frame::repeated::Repeated;
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::selection::Selection;
 use crate::frame::table::Table;
@@ -57,11 +57,11 @@ pub struct RakeOptions {
     pub nulls: Nulls,
 }
 
-fn default_tolerance() -> f64 {
+pub(super) fn default_tolerance() -> f64 {
     1e-8
 }
 
-fn default_max_iterations() -> usize {
+pub(super) fn default_max_iterations() -> usize {
     10_000
 }
 
@@ -72,15 +72,19 @@ impl Options for RakeOptions {
     }
 
     fn check(&self) -> Result<()> {
-        if self.margins.is_empty() {
-            Err(Error::option("margins", "must hold at least one margin"))
-        } else if !(1e-13..1.0).contains(&self.tolerance) {
-            Err(Error::option("tolerance", "must be at least 1e-13 and less than 1"))
-        } else if self.max_iterations == 0 {
-            Err(Error::option("max_iterations", "must be at least 1"))
-        } else {
-            Ok(())
-        }
+        check_iteration(self.margins.len(), self.tolerance, self.max_iterations)
+    }
+}
+
+pub(super) fn check_iteration(margins: usize, tolerance: f64, max_iterations: usize) -> Result<()> {
+    if margins == 0 {
+        Err(Error::option("margins", "must hold at least one margin"))
+    } else if !(1e-13..1.0).contains(&tolerance) {
+        Err(Error::option("tolerance", "must be at least 1e-13 and less than 1"))
+    } else if max_iterations == 0 {
+        Err(Error::option("max_iterations", "must be at least 1"))
+    } else {
+        Ok(())
     }
 }
 
@@ -107,32 +111,19 @@ impl RakeOptions {
 }
 
 /// The margin of the selected rows, whose totals stand in the column `name`.
-fn margin<'a>(
+pub(super) fn margin<'a>(
     keyed: &'a Keyed,
     name: &str,
     repeated: &[f64],
     rows: &Selection,
 ) -> Result<fitting::Margin<'a>> {
     let (groups, keys) = encode(rows.len(), rows.rows().map(|row| Some(keyed.codes[row])));
-    let mut totals = Vec::with_capacity(keys.len());
+    let of_keys = Repeated::new(name, repeated, keyed)?.values;
+    let totals = keys.iter().map(|&key| of_keys[key as usize]).collect();
     let label = move |group: usize| match keyed.has_keys() {
         true => format!("the group {}", keyed.keys.label(keys[group] as usize)),
         false => "the whole table".into(),
     };
-    for (row, &group) in rows.rows().zip(&groups) {
-        match totals.get(group as usize) {
-            None => totals.push(repeated[row]),
-            Some(&total) if same_total(total, repeated[row]) => {}
-            Some(total) => {
-                let problem = format!(
-                    "must repeat one total throughout {}, but has {total} and {}",
-                    label(group as usize),
-                    repeated[row]
-                );
-                return Err(Error::data(name, problem));
-            }
-        }
-    }
     let name = match keyed.has_keys() {
         true => format!("`{name}` (by `{}`)", keyed.keys.name()),
         false => format!("`{name}`"),

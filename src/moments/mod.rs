@@ -112,10 +112,6 @@ impl Moments {
         self.products.resize(matrices * packed_len(self.shape.width), 0.0);
     }
 
-    pub fn shape(&self) -> Shape {
-        self.shape
-    }
-
     pub fn area(&self, index: usize) -> Area<'_> {
         let (width, len) = (self.shape.width, self.shape.record());
         let record = &self.records[index * len..][..len];

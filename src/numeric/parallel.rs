@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::error::{Error, Result};
+use crate::host::Host;
 
 /// Anything up to this long stays on the calling thread, as the groups of an expression should.
 const PIECE: usize = 16_384;
@@ -35,6 +36,20 @@ pub(crate) fn map_reduce<T: Send>(
     let results: Vec<T> = POOL.install(|| pieces.into_par_iter().map(&work).collect());
     let combined = results.into_iter().reduce(combine);
     combined.expect("there are at least two pieces")
+}
+
+/// `work(0)` to `work(len - 1)`, each of which may be slow. The host can stop it between rounds.
+pub(crate) fn map_polling<T: Send>(
+    len: usize,
+    work: impl Fn(usize) -> T + Sync,
+    host: &dyn Host,
+) -> Result<Vec<T>> {
+    let mut results = Vec::with_capacity(len);
+    for round in pieces(0..len, len.div_ceil(200).max(8 * POOL.current_num_threads())) {
+        host.poll()?;
+        POOL.install(|| results.par_extend(round.into_par_iter().map(&work)));
+    }
+    Ok(results)
 }
 
 /// Cuts `range` into pieces of `size`, the last one shorter.

@@ -75,3 +75,19 @@ impl PyNestedError {
 pub(super) fn area_moments(py: Python, data: PySource, options: &str) -> PyResult<PyDataFrame> {
     Interpreter::run(py, |host| moments::of_source(&data, parse(options)?, host)).map(PyDataFrame)
 }
+
+/// The columns to add to the census table.
+#[pyfunction]
+pub(super) fn spree(
+    py: Python,
+    census: PySource,
+    margins: Vec<(PySource, String)>,
+    options: &str,
+) -> PyResult<PyDataFrame> {
+    Interpreter::run(py, |host| {
+        let margins = margins.into_iter().map(|(frame, margin)| Ok((frame, parse(&margin)?)));
+        let margins = margins.collect::<Result<Vec<_>, Error>>()?;
+        let columns = crate::model::spree::of_sources(&census, &margins, &parse(options)?, host)?;
+        Ok(PyDataFrame(polars::prelude::DataFrame::new_infer_height(columns)?))
+    })
+}

@@ -4,6 +4,7 @@ mod classes;
 mod interpreter;
 mod plugin;
 mod source;
+mod survey;
 
 use pyo3::prelude::*;
 use pyo3_polars::PolarsAllocator;
@@ -17,6 +18,8 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<classes::PyFayHerriot>()?;
     module.add_class::<classes::PyNestedError>()?;
     module.add_function(wrap_pyfunction!(classes::area_moments, module)?)?;
+    module.add_class::<survey::PySurvey>()?;
+    module.add_function(wrap_pyfunction!(classes::spree, module)?)?;
     module.add_function(wrap_pyfunction!(plugin::check_expression, module)?)?;
     module.add_function(wrap_pyfunction!(interpreter::suggestion, module)?)
 }

@@ -11,9 +11,15 @@ use crate::expr::NestedErrorExprOptions;
 use crate::expr::kernels::{FitAndPredict, Kernel, MergeMoments};
 use crate::frame::options::{Options, parse};
 use crate::model::benchmark::BenchmarkOptions;
+use crate::model::composite::CompositeOptions;
+use crate::model::demographic::{
+    ComponentsOptions, PopulationRegressionOptions, VitalRatesOptions,
+};
 use crate::model::fay_herriot::FayHerriotOptions;
+use crate::model::james_stein::JamesSteinOptions;
 use crate::model::moments::MomentsOptions;
 use crate::model::rake::RakeOptions;
+use crate::model::smooth_variance::SmoothVarianceOptions;
 
 #[derive(Deserialize)]
 struct Arguments {
@@ -53,4 +59,10 @@ plugins! {
     moments: MomentsOptions,
     nested_error: FitAndPredict<NestedErrorExprOptions>,
     rake: RakeOptions,
+    smooth_variance: SmoothVarianceOptions,
+    composite: CompositeOptions,
+    james_stein: JamesSteinOptions,
+    vital_rates: VitalRatesOptions,
+    components: ComponentsOptions,
+    population_regression: PopulationRegressionOptions,
 }

@@ -29,6 +29,8 @@ class Estimator:
     squared: tuple = ()
     #: Whether it runs inside Polars, which has its own class of error.
     in_query: bool = False
+    #: What it has of "covariates", "keys" (that it reads itself), "area_effects" and "normal" (intervals).
+    traits: tuple = ("covariates", "keys", "area_effects", "normal")
     own_columns: list = field(default_factory=lambda: ["direct", "synthetic", "shrinkage"])
 
 
@@ -71,6 +73,23 @@ def nested_error_expression(sample, census, method="reml", **options):
     return tidy(query.unnest("nested_error"), area)
 
 
+def james_stein(data, **options):
+    options, predict = split(options, variance="variance")
+    area = options.pop("area")
+    query = data.lazy().select(pl.col(area), sae.james_stein(**options, **predict))
+    return tidy(query.unnest("james_stein"), area)
+
+
+def of_survey(method, *arguments):
+    def run(sample, *census, area="area", x=X, **options):
+        design = {name: options.pop(name) for name in {"nulls", "nuls", "weight"} & set(options)}
+        population = {"x": x, "census": census[0]} if census else {}
+        estimator = getattr(sae.Survey(sample, **{"weight": "k"} | design), method)
+        return estimator("y", *arguments, by=area, **population, **options)
+
+    return run
+
+
 def population_means(census, options):
     return means_of(census.lazy().collect(), options["area"])
 
@@ -86,6 +105,8 @@ UNIT_OPTIONS = UNCERTAINTY | {
     "variance_scale": ["k"],
     "quantity": ["total"],
 }
+DIRECT_OPTIONS = UNCERTAINTY | {"weight": [None]}
+DIRECT_COLUMNS = ["df", "design_effect", "effective_n", "estimated_size", "dropped"]
 
 ESTIMATORS = [
     Estimator("FayHerriot", lambda: [areas()], fay_herriot_class, AREA_OPTIONS, ("variance",)),
@@ -101,4 +122,39 @@ ESTIMATORS = [
     Estimator("NestedError-census", units, nested_error_census, UNIT_OPTIONS),
     Estimator("NestedError-means", units, nested_error_means, UNIT_OPTIONS),
     Estimator("nested_error", units, nested_error_expression, UNIT_OPTIONS, in_query=True),
+    Estimator(
+        "james_stein",
+        lambda: [areas()],
+        james_stein,
+        UNCERTAINTY | {"limit": [0.5]},
+        ("variance",),
+        in_query=True,
+        traits=("covariates", "normal"),
+        own_columns=["synthetic", "shrinkage"],
+    ),
+    *(
+        Estimator(
+            f"Survey.{method}",
+            lambda: [units()[1]],
+            of_survey(method, *arguments),
+            DIRECT_OPTIONS,
+            traits=("keys",),
+            own_columns=DIRECT_COLUMNS,
+        )
+        for method, *arguments in [("mean",), ("total",), ("ratio", "k"), ("quantile", 0.5)]
+    ),
+    *(
+        Estimator(
+            f"Survey.{method}",
+            units,
+            of_survey(method),
+            DIRECT_OPTIONS | {"quantity": ["total"]},
+            traits=("covariates", "keys"),
+            own_columns=columns,
+        )
+        for method, columns in [
+            ("synthetic", ["direct", "size", "dropped"]),
+            ("greg", ["direct", "synthetic", "size", "dropped"]),
+        ]
+    ),
 ]

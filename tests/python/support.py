@@ -17,6 +17,13 @@ ROOT = Path(__file__).parents[2]
 X = ["x1", "x2", "zone"]
 ZONES = ["coast", "hill", "plain"]
 TERMS = ["x1", "x2", "zone[hill]", "zone[plain]"]
+MULTISTAGE = pl.read_csv(ROOT / "data" / "multistage.csv")
+TWO_STAGES = {
+    "weight": "weight",
+    "strata": "stratum",
+    "cluster": ["psu", "ssu"],
+    "fpc": ["psus", "ssus"],
+}
 
 
 def covariates(rng, n):
@@ -61,6 +68,22 @@ def means_of(census, area="area"):
     shares = {f"zone[{zone}]": (pl.col("zone") == zone).mean() for zone in ZONES[1:]}
     numbers = pl.col("x1", "x2", "k").cast(pl.Float64).mean()
     return census.group_by(area).agg(numbers, **shares, size=pl.len()).sort(area)
+
+
+def naive_variance(data, z, strata, cluster=(), fpc=()):
+    """The design variance of the total of `z`, stage within stage, visiting every unit."""
+
+    def within(rows, stages, corrections):
+        units = rows.partition_by(stages[0])
+        share = rows[corrections[0]][0] if corrections else 0
+        share = len(units) / share if share > 1 else share
+        variance = (1 - share) * len(units) * np.var([unit["z"].sum() for unit in units], ddof=1)
+        if len(stages) > 1:
+            variance += share * sum(within(unit, stages[1:], corrections[1:]) for unit in units)
+        return variance
+
+    parts = data.with_columns(z=z).with_row_index().partition_by(strata)
+    return sum(within(part, cluster or ["index"], fpc) for part in parts)
 
 
 def poke(frame, column, value, rows=(1,)):

@@ -114,7 +114,7 @@ def test_margins_that_disagree_are_named():
     cells = {"by": ["row", "column"], "total": pl.lit(25).alias("each")}
     with refused(ComputeError, "`rows`", "`each`", "disagree", "group 0", "30", "50"):
         raked(data, margins=[{"by": "row", "total": "rows"}, cells])
-    with refused(ComputeError, "`rows`", "one total", "group 0"):
+    with refused(ComputeError, "`rows`", "same in every row of 0"):
         raked(poke(data, "rows", 31))
 
 

@@ -1,6 +1,7 @@
 """What every estimator promises, whatever its model: see `docs/input.md` and `docs/results.md`."""
 
 import datetime
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -13,9 +14,11 @@ from support import X, assert_same, poke, refused
 COMMON = ["estimate", "mse", "cv", "lower", "upper", "n", "sampled"]
 
 
-@pytest.fixture(params=ESTIMATORS, ids=lambda estimator: estimator.name)
-def estimator(request):
-    return request.param
+def pytest_generate_tests(metafunc):
+    """Runs a test on each estimator that has the traits which the test is marked as needing."""
+    needs = {trait for mark in metafunc.definition.iter_markers("needs") for trait in mark.args}
+    chosen = [estimator for estimator in ESTIMATORS if needs <= set(estimator.traits)]
+    metafunc.parametrize("estimator", chosen, ids=lambda estimator: estimator.name)
 
 
 @pytest.fixture
@@ -58,6 +61,7 @@ def test_result_columns(estimator, expected):
 
 
 @pytest.mark.parametrize("level", [0.5, 0.95, 0.999])
+@pytest.mark.needs("normal")
 def test_cv_and_interval_follow_from_the_mse(run, level):
     result = run(sample=derive(-pl.col("y")), level=level)
     estimate, error = result["estimate"].to_numpy(), np.sqrt(result["mse"].to_numpy())
@@ -69,9 +73,10 @@ def test_cv_and_interval_follow_from_the_mse(run, level):
 
 def test_without_an_mse_its_columns_are_null(run, expected):
     nulls = [pl.lit(None, pl.Float64).alias(name) for name in ["mse", "cv", "lower", "upper"]]
-    assert_same(run(mse=None), expected.with_columns(nulls))
+    assert_same(run(mse=None)[COMMON], expected.with_columns(nulls)[COMMON])
 
 
+@pytest.mark.needs("area_effects")
 def test_an_unsampled_area_gets_the_synthetic_estimate(expected):
     unsampled, sampled = (expected.filter(sampled=flag) for flag in (False, True))
     assert unsampled.height >= 2
@@ -146,45 +151,59 @@ NUMERIC += [pl.Float16, pl.Float32, pl.Decimal(10, 3)]
 
 
 @pytest.mark.parametrize("dtype", NUMERIC, ids=str)
+@pytest.mark.needs("covariates")
 def test_any_numeric_type_is_read(run, expected, dtype):
     assert_same(run(derive(pl.col("x2").cast(dtype))), expected)
 
 
+@pytest.mark.needs("covariates")
 def test_booleans_are_zero_and_one(run):
     flag = pl.col("x2") > 2
     assert_same(run(derive(flag)), run(derive(flag.cast(pl.Float64))))
 
 
 @pytest.mark.parametrize("dtype", [pl.Categorical, pl.Enum(["fen", "coast", "plain", "hill"])])
+@pytest.mark.needs("covariates")
 def test_text_covariates_of_any_type(run, expected, dtype):
     assert_same(run(derive(pl.col("zone").cast(dtype))), expected)
 
 
-@pytest.mark.parametrize("column", ["x1", "zone", "area"])
-def test_nulls_are_an_error_with_their_count(run, fails, column):
-    with fails(sae.DataError, f"`{column}`", "2 null", 'nulls="drop"'):
-        run(sample=lambda frame: poke(frame, column, None, [2, 9]))
+def used(estimator, *columns):
+    """Those of the columns that the estimator reads."""
+    traits = {"x1": "covariates", "x2": "covariates", "zone": "covariates", "area": "keys"}
+    return [name for name in columns if name == "y" or traits[name] in estimator.traits]
 
 
-@pytest.mark.parametrize("column", ["y", "x1"])
-def test_nan_is_an_error_with_its_count(run, fails, column):
-    with fails(sae.DataError, f"`{column}`", "1 null or NaN"):
-        run(sample=lambda frame: poke(frame, column, np.nan))
+def test_nulls_are_an_error_with_their_count(estimator, run, fails):
+    for column in used(estimator, "x1", "zone", "area"):
+        with fails(sae.DataError, f"`{column}`", "2 null", 'nulls="drop"'):
+            run(sample=partial(poke, column=column, value=None, rows=[2, 9]))
 
 
-@pytest.mark.parametrize(("column", "value"), [("y", np.nan), ("x2", None), ("zone", None)])
-def test_dropping_nulls_equals_leaving_their_rows_out(run, column, value):
-    got = run(sample=lambda frame: poke(frame, column, value, [2, 9]), nulls="drop")
-    keep = ~pl.int_range(pl.len()).is_in([2, 9])
-    assert_same(got, run(sample=lambda frame: frame.filter(keep)))
+def test_nan_is_an_error_with_its_count(estimator, run, fails):
+    for column in used(estimator, "y", "x1"):
+        with fails(sae.DataError, f"`{column}`", "1 null or NaN"):
+            run(sample=partial(poke, column=column, value=np.nan))
 
 
-@pytest.mark.parametrize("column", ["y", "x1"])
-def test_infinity_is_an_error_with_its_key(run, fails, frames, column):
-    with fails(sae.DataError, f"`{column}`", "1 infinite", f"at {frames[0]['area'][20]}"):
-        run(sample=lambda frame: poke(frame, column, -np.inf, [20]), nulls="drop")
+def test_dropping_nulls_equals_leaving_their_rows_out(estimator, run):
+    expected = run(sample=lambda frame: frame.filter(~pl.int_range(pl.len()).is_in([2, 9])))
+    # A dropped row stays in a survey's design, which counts for the variance.
+    same = ["area", "estimate", "n"] if "dropped" in expected.columns else expected.columns
+    for column in used(estimator, "y", "x2", "zone"):
+        value = np.nan if column == "y" else None
+        got = run(sample=partial(poke, column=column, value=value, rows=[2, 9]), nulls="drop")
+        assert_same(got[same], expected[same])
 
 
+def test_infinity_is_an_error_with_its_key(estimator, run, fails, frames):
+    place = f"at {frames[0]['area'][20]}" if "keys" in estimator.traits else "at row 20"
+    for column in used(estimator, "y", "x1"):
+        with fails(sae.DataError, f"`{column}`", "1 infinite", place):
+            run(sample=partial(poke, column=column, value=-np.inf, rows=[20]), nulls="drop")
+
+
+@pytest.mark.needs("keys")
 def test_a_fraction_is_no_key(run, fails):
     with fails(sae.DataError, "`area`", "whole", "2.5"):
         run(derive(AREA.cast(pl.Float64)), lambda frame: poke(frame, "area", 2.5))
@@ -195,44 +214,49 @@ def test_a_column_of_the_wrong_type_is_named(run, fails):
         run(derive(pl.col("y").cast(pl.String)))
 
 
+@pytest.mark.needs("covariates")
 def test_collinear_terms_are_named(run, fails):
     with fails(sae.ModelError, "`x3` is collinear with `x1`, `zone[hill]` in"):
         run(derive(x3=1e9 + pl.col("x1") / 3 - (pl.col("zone") == "hill")), x=[*X, "x3"])
 
 
 @pytest.mark.parametrize("value", [0.0, 0.1, 1e9 + 0.1, "same"])
+@pytest.mark.needs("covariates")
 def test_a_constant_term_is_named(run, fails, value):
     with fails(sae.ModelError, "`x3` is constant"):
         run(derive(x3=pl.lit(value)), x=[*X, "x3"])
 
 
+@pytest.mark.needs("covariates")
 def test_a_repeated_term_is_named(run, fails):
     with fails(sae.ModelError, "`x1`", "collinear"):
         run(x=["x1", "x1"])
 
 
 @pytest.mark.parametrize("areas", [0, 1])
+@pytest.mark.needs("area_effects")
 def test_too_few_areas(run, fails, areas):
     with fails(sae.ModelError, "too few areas"):
         run(sample=lambda frame: frame.filter(AREA > 0, areas >= AREA), x=["x1"])
 
 
+@pytest.mark.needs("covariates")
 def test_covariates_near_a_billion_lose_nothing(estimator, run, expected):
     # Means of such values are themselves rounded to 1e-7, unless we are the ones to take them.
-    ours = "census" in estimator.name or "herriot" in estimator.name.lower()
+    ours = estimator.name not in ("NestedError-means", "nested_error")
     assert_same(run(derive(pl.col("x1", "x2") + 1e9)), expected, 1e-9 if ours else 1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e12, 1e-60, 1e60])
-@pytest.mark.parametrize("method", [0, 1, -1])
-def test_a_change_of_units_changes_nothing_else(estimator, run, unit, method):
-    method = ["reml", *estimator.options["method"]][method]
+def test_a_change_of_units_changes_nothing_else(estimator, run, unit):
     squared = [pl.col(name) * unit**2 for name in estimator.squared]
-    got = run(derive(pl.col("y") * unit, pl.col("x1") / unit, *squared), method=method)
     linear = pl.col("^(estimate|lower|upper|direct|synthetic)$")
-    assert_same(got, run(method=method).with_columns(linear * unit, pl.col("mse") * unit**2))
+    for options in [{}, *({"method": method} for method in estimator.options.get("method", []))]:
+        got = run(derive(pl.col("y") * unit, pl.col("x1") / unit, *squared), **options)
+        assert_same(got, run(**options).with_columns(linear * unit, pl.col("mse") * unit**2))
 
 
+@pytest.mark.needs("area_effects")
 def test_a_variance_of_zero_warns_and_gives_the_regression(run):
     wobble = pl.col("x1") * 64 % 3 - 1
     with pytest.warns(sae.SaeWarning, match="area variance is estimated at zero.*Try"):
@@ -241,6 +265,7 @@ def test_a_variance_of_zero_warns_and_gives_the_regression(run):
     assert (result["mse"] > 0).all()
 
 
+@pytest.mark.needs("area_effects")
 def test_an_unknown_value_lists_the_valid_ones(run):
     with refused(sae.OptionError, "`method`", "REML", "`reml`", "`ml`"):
         run(method="REML")
@@ -251,8 +276,13 @@ def test_an_unknown_option_suggests_the_nearest(run):
         run(nuls="drop")
 
 
+@pytest.mark.needs("covariates")
 def test_an_unknown_column_suggests_the_nearest(estimator, run):
-    kind = pl.exceptions.ColumnNotFoundError if estimator.name == "fay_herriot" else sae.ColumnError
+    kind = (
+        pl.exceptions.ColumnNotFoundError
+        if estimator.name in ("fay_herriot", "james_stein")
+        else sae.ColumnError
+    )
     with refused(kind, "zones", "zone"):
         run(x=["x1", "zones"])
 

@@ -104,7 +104,7 @@ def test_a_model_large_enough_for_threads_solves_the_score_equation():
     assert np.sum((w * residuals) ** 2) == pytest.approx(trace, rel=1e-10)
 
 
-@pytest.mark.parametrize("value", [0.0, None, np.nan])
+@pytest.mark.parametrize("value", [0.0, 1e-33, None, np.nan])
 def test_unusable_variances(value):
     data = poke(areas(), "variance", value, [4, 11])
     with refused(sae.DataError, "`variance`", "4, 11", "Smooth", '"unsampled"', '"exact"'):
@@ -152,6 +152,8 @@ def test_impossible_input_is_named():
         fit(poke(areas(), "area", 3, [7]))
     with refused(sae.DataError, "`zone`", '"fen"', "unsampled"):
         fit(poke(areas(), "zone", "fen", [29]))
+    with refused(sae.DataError, "`y`", "fill_nan(None)"):
+        fit(poke(areas(), "y", np.nan))
     with refused(sae.DataError, "`x1`", "whole"):
         fit(areas(), n="x1")
     with refused(sae.ModelError, "too few areas", "5 sampled", "`zone[plain]`"):

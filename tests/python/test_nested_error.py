@@ -149,6 +149,8 @@ def test_levels_in_the_population():
         fit().predict(census=poke(CENSUS, "zone", "fen"))
     with refused(sae.DataError, "`zone`", '"fen"'):
         fit().predict(means=MEANS.with_columns(pl.lit(0.1).alias("zone[fen]")))
+    with refused(sae.DataError, "`zone[...]`", "level that the sample lacks"):
+        fit(SAMPLE.filter(pl.col("zone") != "coast")).predict(means=MEANS)
     with refused(sae.ColumnError, "`zone`", "text in the sample", "numeric in the census"):
         fit().predict(census=CENSUS.with_columns(zone=1))
     for absent in ["coast", "hill"]:
@@ -182,6 +184,10 @@ def test_impossible_populations_are_named():
         predict(MEANS.drop("zone[hill]"))
     with refused(sae.DataError, "`area`", "smaller than the sample"):
         fit().predict(census=CENSUS.unique("area"))
+    with refused(sae.DataError, "`k`", "below that of the sample"):
+        fit(variance_scale="k").predict(means=MEANS.with_columns(k=0.01), size="size")
+    with refused(sae.ModelError, "no rows"):
+        fit().predict(census=CENSUS.clear())
 
 
 def test_nulls_in_the_population_are_refused_or_dropped_with_a_warning():
@@ -225,3 +231,12 @@ def test_the_expression_matches_means_to_terms_by_name():
         joined.select(sae.nested_error("moments", means=[*TERMS, "k"]))
     with refused(pl.exceptions.ComputeError, "`x1`", "1 null"):
         poke(joined, "x1", None).select(sae.nested_error("moments", means=TERMS))
+
+
+def test_rows_with_a_null_key_are_no_area_of_their_own():
+    sample = poke(SAMPLE, "area", None, range(5, 15))
+    moments = sample.group_by("area").agg(sae.moments("y", X))
+    joined = moments.join(MEANS, on="area", how="full", coalesce=True)
+    eblup = sae.nested_error("moments", means=TERMS, area="area", nulls="drop")
+    got = joined.select("area", eblup).unnest("nested_error").drop_nulls("area").sort("area")
+    assert_same(got, fit(sample, nulls="drop").predict(means=MEANS))

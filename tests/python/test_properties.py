@@ -65,3 +65,39 @@ def test_nested_error(data, method, scale):
         return
     assert_sound(result)
     assert result["n"].sum() == data.height
+
+
+@settings(max_examples=300)
+@given(
+    frames(
+        y=signed,
+        x=signed,
+        w=lambda values: values,
+        psu=lambda _: st.integers(0, 3),
+        area=lambda _: st.integers(0, 2),
+    ),
+    st.sampled_from([{}, {"cluster": "psu"}, {"strata": "psu", "single_cluster": "average"}]),
+    st.sampled_from([None, "linear", "raking"]),
+)
+def test_survey(data, design, calibration):
+    survey = sae.Survey(data, weight="w", **design)
+    population = {"x": "x", "by": "area", "census": pl.concat([data] * 3)}
+    for estimate in [
+        lambda survey: survey.mean("y", by="area"),
+        lambda survey: survey.ratio("y", "x", by="area"),
+        lambda survey: survey.proportion("psu", by="area"),
+        lambda survey: survey.quantile("y", 0.5, by="area"),
+        lambda survey: survey.greg("y", **population),
+    ]:
+        try:
+            with quietly():
+                totals = {"size": 100, "x": 50}
+                calibrated = calibration and survey.calibrate(
+                    totals, size="size", method=calibration
+                )
+                result = estimate(calibrated or survey)
+        except sae.SaeError:
+            continue
+        assert not any(result.select(pl.col(pl.Float64).is_finite().not_().any()).row(0))
+        assert not (result["mse"] < 0).any()
+        assert not (result["lower"] > result["upper"]).any()

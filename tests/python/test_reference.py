@@ -57,4 +57,5 @@ def test_reference_case(path):
     assert found
     for quantity, label, got, expected in found:
         tolerance = case["tolerance"].get(quantity, case["tolerance"]["default"])
-        assert got == pytest.approx(expected, rel=tolerance, abs=1e-9), (quantity, label)
+        close = None if expected is None else pytest.approx(expected, rel=tolerance, abs=1e-9)
+        assert got == close, (quantity, label)

@@ -6,6 +6,8 @@ mod errors;
 mod layers;
 mod reference;
 mod streaming;
+mod survey;
+mod traditional;
 
 use polars::prelude::*;
 

@@ -7,7 +7,7 @@ use polars_sae::expr::{self, NestedErrorExprOptions};
 use polars_sae::*;
 use serde_json::Value;
 
-use crate::{ROOT, assert_close, floats, scan};
+use crate::{ROOT, assert_close, scan};
 
 /// Holds a result, and the fit if there is one, against a case.
 pub fn check(name: &str, result: &DataFrame, fit: Option<&FitSummary>) {
@@ -22,10 +22,11 @@ pub fn check(name: &str, result: &DataFrame, fit: Option<&FitSummary>) {
 
     for (column, expected) in case["rows"].as_object().unwrap() {
         if !keys.contains(&column.as_str()) {
-            let got = floats(result, column);
+            let got = result[column.as_str()].f64().unwrap();
             for (i, expected) in expected.as_array().unwrap().iter().enumerate() {
                 let key: Vec<_> = keys.iter().map(|key| case["rows"][key][i].to_string()).collect();
-                assert_close(&[got[rows[&key]]], &[expected.as_f64().unwrap()], tolerance(column));
+                let (got, expected) = (got.get(rows[&key]), expected.as_f64());
+                assert_close(got.as_slice(), expected.as_slice(), tolerance(column));
             }
         }
     }

@@ -1,0 +1,104 @@
+//! James-Stein estimates, from columns to result columns.
+
+use bon::Builder;
+use serde::{Deserialize, Serialize};
+
+use super::areas::{RowEstimator, UnusableVariance, covariates, read_direct, usable_variances};
+use super::predict::{DEFAULT_LEVEL, MIXED_COLUMNS, Mse, PredictOptions, check_uncertainty};
+use crate::area::Areas;
+use crate::area::james_stein::{Centre, james_stein};
+use crate::error::{Error, Result};
+use crate::frame::keys::Keyed;
+use crate::frame::layout::Reader;
+use crate::frame::options::{Input, Nulls, Options, inputs, refuse_unless};
+use crate::frame::results::Results;
+use crate::frame::screen::{Rule, Screen};
+use crate::frame::table::Table;
+use crate::host::Host;
+
+/// Direct estimates, and what to shrink them towards: a guess, a regression, or else their mean.
+#[derive(Clone, Debug, PartialEq, Builder, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct JamesSteinOptions {
+    /// The direct estimates. A null marks an unsampled area.
+    #[builder(into)]
+    pub y: Input,
+    /// Their sampling variances.
+    #[builder(into)]
+    pub variance: Input,
+    /// A value for each area that was not taken from these estimates.
+    #[builder(into)]
+    pub guess: Option<Input>,
+    /// The covariates. An intercept is always added.
+    #[builder(default, with = |x: impl IntoIterator<Item = impl Into<Input>>| inputs(x))]
+    #[serde(default)]
+    pub x: Vec<Input>,
+    /// The most standard errors by which an estimate may move.
+    pub limit: Option<f64>,
+    /// What happens where `variance` is zero or null and `y` is not null.
+    #[builder(default)]
+    #[serde(default)]
+    pub unusable_variance: UnusableVariance,
+    /// What happens to incomplete rows.
+    #[builder(default)]
+    #[serde(default)]
+    pub nulls: Nulls,
+    /// Whether there is an MSE.
+    #[builder(default)]
+    #[serde(default)]
+    pub mse: Mse,
+    /// The coverage of the intervals, 0.95 unless given.
+    #[builder(default = DEFAULT_LEVEL)]
+    #[serde(default = "super::predict::default_level")]
+    pub level: f64,
+}
+
+impl Options for JamesSteinOptions {
+    fn inputs(&mut self) -> Vec<&mut Input> {
+        let Self { y, variance, guess, x, .. } = self;
+        [y, variance].into_iter().chain(guess).chain(x).collect()
+    }
+
+    fn check(&self) -> Result<()> {
+        refuse_unless(self.guess.is_none(), &[("x", !self.x.is_empty())], "together with `guess`")?;
+        if self.limit.is_some_and(|limit| !(limit > 0.0 && limit.is_finite())) {
+            return Err(Error::option("limit", "must be positive"));
+        }
+        check_uncertainty(self.mse, self.level)
+    }
+}
+
+impl RowEstimator for JamesSteinOptions {
+    const OWN: &[&str] = MIXED_COLUMNS.split_at(1).1;
+
+    fn results(&self, table: &Table, host: &dyn Host) -> Result<(Results, f64)> {
+        let keyed = Keyed::new(&[], table.height)?;
+        let mut screen = Screen::new(&keyed, self.nulls);
+        let direct = read_direct(table.one(&self.y)?, &mut screen)?;
+        let variance = table.one(&self.variance)?;
+        let variances = screen.read_with_gaps(variance, Rule::NotNegative, |_| true)?;
+        let guess = table
+            .optional(self.guess.as_ref())?
+            .map(|guess| screen.read(guess, Rule::Finite))
+            .transpose()?;
+        let readers = Reader::covariates(&table.many(&self.x)?, &mut screen)?;
+        let rows = screen.finish()?;
+
+        let sampling_variance = usable_variances(
+            &direct,
+            (variance.name, &variances),
+            (&keyed, &rows),
+            self.unusable_variance,
+        )?;
+        let (terms, covariates) = covariates(&readers, &rows, &sampling_variance)?;
+        let areas = Areas { covariates, direct: rows.gather(direct), sampling_variance };
+        let centre = guess
+            .map_or(Centre::Regression(&terms.names), |guess| Centre::Guess(rows.gather(guess)));
+        let estimates = james_stein(areas, centre, self.limit.unwrap_or(f64::INFINITY), host)?;
+        let predict = PredictOptions { mse: self.mse, ..PredictOptions::default() };
+        let mut results = predict.results(estimates, vec![f64::NAN; rows.len()]);
+        results.own.remove(0);
+        Ok((results.scatter(&rows), self.level))
+    }
+}

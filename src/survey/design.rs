@@ -1,0 +1,120 @@
+//! The variance of a total under stratified sampling in several stages.
+//!
+//! At each stage, `n` units are drawn from a *parent*: a stratum, or a unit of the stage before. With
+//! `f` the share drawn, `F` the product of the shares at earlier stages and `z` the units' weighted
+//! totals, the parent adds
+//!
+//! ```text
+//! F (1 - f) n / (n - 1) sum((z - mean(z))^2)
+//! ```
+//!
+//! A domain's `z` is zero in most units. Those are counted but not visited, so all domains together
+//! cost one pass over the cells that occur.
+
+use serde::{Deserialize, Serialize};
+
+/// What is done about a stratum with one cluster, whose variance the sample cannot show.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum SingleCluster {
+    /// It is an error.
+    #[default]
+    Error,
+    /// It adds no variance at that stage, as if its cluster had been certain to be drawn.
+    Certainty,
+    /// Its cluster's total is compared with the mean of all clusters, which errs on the safe side.
+    Adjust,
+    /// It adds the average of what the other strata add.
+    Average,
+}
+
+/// Units are numbered so that those of one parent follow one another.
+pub(crate) struct Stage {
+    /// Of each unit.
+    pub parents: Vec<u32>,
+    /// Of each parent: the number of its units, and the share of its population that they are.
+    pub counts: Vec<u32>,
+    pub fractions: Vec<f64>,
+}
+
+pub(crate) struct Design {
+    stages: Vec<Stage>,
+    /// `F`, for each parent of each stage.
+    earlier: Vec<Vec<f64>>,
+    single_cluster: SingleCluster,
+}
+
+/// Units in increasing order, with their totals.
+pub(super) type Entries = Vec<(u32, f64)>;
+
+impl Design {
+    pub fn new(stages: Vec<Stage>, single_cluster: SingleCluster) -> Self {
+        let mut earlier = vec![vec![1.0; stages[0].counts.len()]];
+        for (s, stage) in stages[..stages.len() - 1].iter().enumerate() {
+            let share =
+                |&parent: &u32| earlier[s][parent as usize] * stage.fractions[parent as usize];
+            earlier.push(stage.parents.iter().map(share).collect());
+        }
+        Self { stages, earlier, single_cluster }
+    }
+
+    /// `F (1 - f)`.
+    fn factor(&self, stage: usize, parent: usize) -> f64 {
+        self.earlier[stage][parent] * (1.0 - self.stages[stage].fractions[parent])
+    }
+
+    /// The parents at a stage that have one unit and should add some variance.
+    pub fn lonely(&self, stage: usize) -> Vec<usize> {
+        let counts = &self.stages[stage].counts;
+        (0..counts.len()).filter(|&p| counts[p] == 1 && self.factor(stage, p) > 0.0).collect()
+    }
+
+    /// The numbers of first-stage clusters and of strata that these units are in.
+    pub(super) fn extent(&self, entries: &Entries) -> (usize, usize) {
+        let (mut units, mut clusters): (Vec<_>, _) = (entries.iter().map(|e| e.0).collect(), 0);
+        for stage in self.stages.iter().rev() {
+            clusters = units.len();
+            units.iter_mut().for_each(|unit| *unit = stage.parents[*unit as usize]);
+            units.dedup();
+        }
+        (clusters, units.len())
+    }
+
+    /// It is NaN if an average is called for and there is nothing to take it of.
+    pub(super) fn variance(&self, mut entries: Entries) -> f64 {
+        let mut variance = 0.0;
+        for (s, stage) in self.stages.iter().enumerate().rev() {
+            let parent = |entry: &(u32, f64)| stage.parents[entry.0 as usize];
+            let (mut parents, mut lonely) = (Entries::new(), Vec::new());
+            let (mut added, mut units) = (0.0, 0.0);
+            for run in entries.chunk_by(|a, b| parent(a) == parent(b)) {
+                let (index, total) =
+                    (parent(&run[0]), run.iter().map(|entry| entry.1).sum::<f64>());
+                let (n, factor) =
+                    (f64::from(stage.counts[index as usize]), self.factor(s, index as usize));
+                if n > 1.0 {
+                    let present: f64 = run.iter().map(|entry| (entry.1 - total / n).powi(2)).sum();
+                    let absent = (n - run.len() as f64) * (total / n).powi(2);
+                    added += factor * n / (n - 1.0) * (present + absent);
+                } else if factor > 0.0 {
+                    lonely.push((factor, total));
+                }
+                units += n;
+                parents.push((index, total));
+            }
+            variance += match self.single_cluster {
+                SingleCluster::Adjust => {
+                    let mean = parents.iter().map(|parent| parent.1).sum::<f64>() / units;
+                    added + lonely.iter().map(|(f, total)| f * (total - mean).powi(2)).sum::<f64>()
+                }
+                SingleCluster::Average if !lonely.is_empty() => {
+                    added * parents.len() as f64 / (parents.len() - lonely.len()) as f64
+                }
+                _ => added,
+            };
+            entries = parents;
+        }
+        variance
+    }
+}
