@@ -66,7 +66,6 @@ def shrinkage(rng):
         "`composite`, optimal": sae.composite("y", "synthetic", variance="variance"),
         "`composite`, given": sae.composite("y", "synthetic", variance="variance", weight=0.7),
     }
-    smoothed = sae.fay_herriot("y", variance=sae.smooth_variance("variance", n="n"), x="x")
     while True:
         truth = 10 + x + rng.normal(size=AREAS)
         equal, unequal = (
@@ -75,7 +74,10 @@ def shrinkage(rng):
         )
         unequal = unequal.with_columns(variance=8 / n * rng.chisquare(n - 1) / (n - 1))
         results = [(label, equal.select(expr), truth) for label, expr in estimators.items()]
-        results.append(("`smooth_variance`, `fay_herriot`", unequal.select(smoothed), truth))
+        for method in ["pooled", "log_linear"]:
+            variance = sae.smooth_variance("variance", n="n", method=method)
+            result = unequal.select(sae.fay_herriot("y", variance=variance, x="x"))
+            results.append((f"`fay_herriot` after `smooth_variance`, {method}", result, truth))
         yield [(label, frame.to_series().struct.unnest(), truth) for label, frame, truth in results]
 
 

@@ -86,6 +86,7 @@ pub(crate) enum Warning {
     /// The rows, listed.
     NegativePopulation(String),
     NoSyntheticError,
+    RisingVariances,
 }
 
 impl Display for Warning {
@@ -95,7 +96,7 @@ impl Display for Warning {
                 "the area variance is estimated at zero: the areas differ from the regression by \
                  no more than sampling error explains. The estimates rest on the regression alone \
                  and their MSE is unreliable. Try fewer covariates, more areas or another \
-                 `method`, and check any variances that you supplied",
+                 method, and check any variances that you supplied",
             ),
             Self::MissingFromPopulation(areas) => write!(
                 f,
@@ -115,10 +116,15 @@ impl Display for Warning {
             Self::NegativePopulation(rows) => {
                 write!(f, "the estimated population is negative at {rows}")
             }
+            Self::RisingVariances => f.write_str(
+                "the smoothed variances do not fall as `n` grows, so a model would trust the \
+                 smallest samples most. Try method=\"pooled\"",
+            ),
             Self::NoSyntheticError => f.write_str(
                 "the synthetic estimates differ from the direct ones by less than sampling error \
                  explains, so their own error cannot be estimated. An optimal weight is zero, and \
-                 an averaged MSE is taken as the mean squared difference, which errs high",
+                 an averaged MSE is taken as the mean variance of the direct estimates, \
+                 which errs high",
             ),
             Self::DroppedRows { count, from } => {
                 write!(f, "dropped {} {from}", counted(*count, "row"))

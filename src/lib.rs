@@ -1,7 +1,7 @@
 //! Small area estimation as Polars expressions and lazy-frame operations.
 //!
-//! A model is fitted to a `LazyFrame` and predicts a `DataFrame`. The same estimators are
-//! expressions in [`expr`]. Options are made with their `builder()`.
+//! A [`Survey`] or a model takes a `LazyFrame` and gives a `DataFrame`. Estimators that have a row
+//! for each area are expressions in [`expr`]. Options are made with their `builder()`.
 //!
 //! ```
 //! use polars::prelude::*;

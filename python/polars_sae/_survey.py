@@ -290,10 +290,17 @@ def _as_frame(totals: Totals) -> pl.DataFrame:
             terms[name("totals", column)] = value
             continue
         for level, count in value.items():
-            terms[f"{column}[{str(level).lower() if isinstance(level, bool) else level}]"] = count
+            terms[f"{column}[{_level(level)}]"] = count
     row = {}
     for term, total in terms.items():
         if not isinstance(total, numbers.Real):
             raise OptionError(f"option `totals`: that of `{term}` is {total!r}, and no number")
         row[term] = [float(total)]
     return pl.DataFrame(row)
+
+
+def _level(value: object) -> str:
+    """A level as Rust writes it."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)

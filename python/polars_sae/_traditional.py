@@ -15,7 +15,7 @@ def smooth_variance(
     *,
     n: IntoExpr,
     x: IntoExprs = (),
-    method: Literal["log_linear", "pooled"] = "log_linear",
+    method: Literal["pooled", "log_linear"] = "pooled",
     replace: Literal["all", "unusable"] = "all",
     nulls: Nulls = "error",
 ) -> pl.Expr:
@@ -25,8 +25,8 @@ def smooth_variance(
         variance: The estimated variances. Zeros and nulls are not used, and are filled in.
         n: The sample sizes. An area with none gets null.
         x: Further covariates, for the log-linear method.
-        method: The regression of the log variance on log `n`, corrected for bias; or one pooled
-            variance of a unit, over `n`.
+        method: One pooled variance of a unit, over `n`; or the regression of the log variance on
+            log `n`, corrected for bias.
         replace: "unusable" keeps the positive variances, and only fills the others.
         nulls: "drop" gives a null to a sampled area that lacks a covariate.
 

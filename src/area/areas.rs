@@ -20,6 +20,7 @@ pub(crate) struct Areas {
 
 /// A fit to the sampled areas, with a value for every area.
 pub(crate) struct LeastSquares {
+    pub coefficients: Vec<f64>,
     pub values: Vec<f64>,
     /// Of the values, if the sampling variances were all the error that there is.
     pub variances: Vec<f64>,
@@ -77,7 +78,12 @@ impl Areas {
         let coefficients = regression.coefficients(&solution, 1.0).rescaled(unit.sqrt());
         let Combinations { values, variances } = self.fitted(&coefficients);
         let degrees = (regression.noise().len() - terms.len()) as f64;
-        Ok(LeastSquares { values, variances, residual_variance: solution.sums.squares / degrees })
+        Ok(LeastSquares {
+            coefficients: coefficients.uncentred().values,
+            values,
+            variances,
+            residual_variance: solution.sums.squares / degrees,
+        })
     }
 
     fn sampled<'a>(&'a self, values: &'a [f64]) -> impl Iterator<Item = f64> + Clone + 'a {

@@ -6,7 +6,7 @@ use crate::host::Host;
 /// The MSE of synthetic estimates, averaged over the areas (eq. 2.11).
 ///
 /// Each area gives the difference from its direct estimate, and that estimate's variance, or NaN.
-/// If the variances exceed the squared differences, these alone are taken, which errs high.
+/// If the variances exceed the squared differences, their own mean is taken, as an upper bound.
 pub(crate) fn averaged_mse(
     areas: impl Iterator<Item = (f64, f64)>,
     host: &dyn Host,
@@ -14,7 +14,7 @@ pub(crate) fn averaged_mse(
     let (count, squares, variances) = sums(areas);
     if count > 0.0 && squares <= variances {
         host.warn(&Warning::NoSyntheticError)?;
-        return Ok(squares / count);
+        return Ok(variances / count);
     }
     Ok((squares - variances) / count)
 }

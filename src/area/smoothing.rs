@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Areas;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Warning};
 use crate::host::Host;
 
 /// How sampling variances are smoothed.
@@ -12,9 +12,9 @@ use crate::host::Host;
 #[non_exhaustive]
 pub enum SmoothingMethod {
     /// The regression of the logarithm of the variance on that of `n`, and on any covariates.
-    #[default]
     LogLinear,
     /// One variance of a unit, divided by each area's `n`.
+    #[default]
     Pooled,
 }
 
@@ -27,12 +27,22 @@ pub(crate) fn log_linear(
     host: &dyn Host,
 ) -> Result<Vec<f64>> {
     // Where every area has the same size, it explains nothing and is not needed.
-    if n.iter().any(|&size| size != n[0]) {
+    let by_size = n.iter().any(|&size| size != n[0]);
+    let mut fitted_sizes = variances.iter().zip(n).filter_map(|(variance, n)| variance.map(|_| n));
+    if by_size && fitted_sizes.next().is_some_and(|first| fitted_sizes.all(|n| n == first)) {
+        let problem = "too few areas: all positive variances have the same `n`, and so say nothing \
+                       of other sizes; use method=\"pooled\"";
+        return Err(Error::Model(problem.into()));
+    } else if by_size {
         terms.push("log(n)".into());
         covariates.push(n.iter().map(|n| n.ln()).collect());
     }
     let logs = variances.iter().map(|variance| variance.map_or(f64::NAN, f64::ln)).collect();
-    let fitted = Areas::unweighted(covariates, logs).least_squares(&terms, host)?.values;
+    let fit = Areas::unweighted(covariates, logs).least_squares(&terms, host)?;
+    if by_size && fit.coefficients[terms.len() - 1] >= 0.0 {
+        host.warn(&Warning::RisingVariances)?;
+    }
+    let fitted = fit.values;
     // Undoing the logarithm gives about the median. The mean ratio to it corrects that (Duan 1983).
     let ratios: Vec<_> =
         variances.iter().zip(&fitted).filter_map(|(v, fit)| Some((*v)? / fit.exp())).collect();

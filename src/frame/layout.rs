@@ -48,6 +48,11 @@ impl Coding {
     }
 }
 
+/// The level, if `term` is that of one of this column's.
+pub(crate) fn level_in<'a>(term: &'a str, column: &str) -> Option<&'a str> {
+    term.strip_prefix(column)?.strip_prefix('[')?.strip_suffix(']')
+}
+
 /// The covariates in order, and then any columns that follow them, such as the response.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]

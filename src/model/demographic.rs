@@ -265,6 +265,12 @@ impl RowEstimator for PopulationRegressionOptions {
             Repeated::new(total.name, &screen.read(total, Rule::Positive)?, &keyed)?.values[0];
         let rows = screen.finish()?;
 
+        if let count @ 1.. = rows.left_out() {
+            let from =
+                "with nulls. The other areas share the whole `total`, so it must leave those out";
+            host.warn(&Warning::DroppedRows { count, from })?;
+        }
+
         let series = |columns: [Vec<f64>; 3]| {
             let [earlier, census, current] =
                 columns.map(|values| if values.is_empty() { values } else { rows.gather(values) });

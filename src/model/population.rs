@@ -3,7 +3,7 @@
 use super::predict::{Mse, PredictOptions};
 use crate::error::{EXAMPLES, Error, Result, Warning, counted, listed};
 use crate::frame::keys::{Keyed, Keys};
-use crate::frame::layout::{Coding, Terms, unknown_levels};
+use crate::frame::layout::{Coding, Terms, level_in, unknown_levels};
 use crate::frame::numbers::Numbers;
 use crate::frame::options::{Input, inputs};
 use crate::frame::screen::{Rule, Screen};
@@ -76,9 +76,7 @@ impl<'a> Needs<'a> {
     /// The covariate and the level, if this is the name of a level's share.
     pub fn level_of<'n>(&self, name: &'n str) -> Option<(&'a Coding, &'n str)> {
         let mut text = self.terms.observed.0.iter().filter(|coding| coding.levels.is_some());
-        text.find_map(|coding| {
-            Some((coding, name.strip_prefix(&coding.name)?.strip_prefix('[')?.strip_suffix(']')?))
-        })
+        text.find_map(|coding| Some((coding, level_in(name, &coding.name)?)))
     }
 }
 

@@ -63,7 +63,7 @@ impl Options for SmoothVarianceOptions {
         refuse_unless(
             self.method == SmoothingMethod::LogLinear,
             &[("x", !self.x.is_empty())],
-            "to method=\"pooled\"",
+            "except to method=\"log_linear\"",
         )
     }
 }

@@ -2,6 +2,8 @@
 
 use bon::Builder;
 use polars::prelude::{Column, IntoColumn, Series};
+#[cfg(feature = "lazy")]
+use polars::prelude::{IntoLazy, LazyFrame};
 use serde::{Deserialize, Serialize};
 
 use super::rake::{Margin, check_iteration, default_max_iterations, default_tolerance, margin};
@@ -9,6 +11,8 @@ use crate::adjust::rake::rake;
 use crate::adjust::spree::{exponent, powered};
 use crate::error::{Error, Result};
 use crate::frame::keys::Keyed;
+#[cfg(feature = "lazy")]
+use crate::frame::lazy::{Program, deferred, without_rows};
 use crate::frame::options::{Input, Nulls};
 use crate::frame::results::floats;
 use crate::frame::screen::{Rule, Screen};
@@ -42,16 +46,12 @@ pub struct SpreeOptions {
 /// strength of the census's interactions.
 #[cfg(feature = "lazy")]
 pub fn spree(
-    census: polars::prelude::LazyFrame,
-    margins: impl IntoIterator<Item = (polars::prelude::LazyFrame, Margin)>,
+    census: LazyFrame,
+    margins: impl IntoIterator<Item = (LazyFrame, Margin)>,
     options: &SpreeOptions,
-) -> Result<polars::prelude::LazyFrame> {
-    use polars::prelude::IntoLazy;
-
-    use crate::frame::lazy::{Program, deferred, without_rows};
-
+) -> Result<LazyFrame> {
     let (margins, options): (Vec<_>, _) = (margins.into_iter().collect(), options.clone());
-    let run = move |census: polars::prelude::LazyFrame, margins: &[(_, Margin)]| {
+    let run = move |census: LazyFrame, margins: &[(_, Margin)]| {
         let census = census.collect()?;
         Ok(census.hstack(&of_sources(&census.clone().lazy(), margins, &options, &Program)?)?)
     };

@@ -1,5 +1,6 @@
 //! The fitted models, and the functions that read a whole frame.
 
+use polars::prelude::DataFrame;
 use pyo3::prelude::*;
 use pyo3_polars::PyDataFrame;
 use serde::Serialize;
@@ -12,6 +13,7 @@ use crate::model::fay_herriot::FayHerriot;
 use crate::model::fit::FitSummary;
 use crate::model::moments;
 use crate::model::nested_error::NestedError;
+use crate::model::spree::of_sources;
 
 /// What `polars_sae._fit.Fit` shows: the record and the options as JSON, the coefficients, and the
 /// printed summary.
@@ -87,7 +89,7 @@ pub(super) fn spree(
     Interpreter::run(py, |host| {
         let margins = margins.into_iter().map(|(frame, margin)| Ok((frame, parse(&margin)?)));
         let margins = margins.collect::<Result<Vec<_>, Error>>()?;
-        let columns = crate::model::spree::of_sources(&census, &margins, &parse(options)?, host)?;
-        Ok(PyDataFrame(polars::prelude::DataFrame::new_infer_height(columns)?))
+        let columns = of_sources(&census, &margins, &parse(options)?, host)?;
+        Ok(PyDataFrame(DataFrame::new_infer_height(columns)?))
     })
 }

@@ -70,24 +70,35 @@ impl Design {
         (0..counts.len()).filter(|&p| counts[p] == 1 && self.factor(stage, p) > 0.0).collect()
     }
 
-    /// The numbers of first-stage clusters and of strata that these units are in.
-    pub(super) fn extent(&self, entries: &Entries) -> (usize, usize) {
-        let (mut units, mut clusters): (Vec<_>, _) = (entries.iter().map(|e| e.0).collect(), 0);
-        for stage in self.stages.iter().rev() {
-            clusters = units.len();
+    /// The degrees of freedom that these units give, which are their clusters less their strata, and
+    /// whether they are all in one cluster. A cluster that was certain to be drawn counts as a
+    /// stratum of the next stage.
+    pub(super) fn extent(&self, entries: &Entries) -> (usize, bool) {
+        let mut units: Vec<_> = entries.iter().map(|entry| entry.0).collect();
+        let (mut clusters, mut strata, mut certain) = (0, 0, 0);
+        for (s, stage) in self.stages.iter().enumerate().rev() {
             units.iter_mut().for_each(|unit| *unit = stage.parents[*unit as usize]);
+            for run in
+                units.chunk_by(|a, b| a == b).filter(|run| self.earlier[s][run[0] as usize] == 1.0)
+            {
+                if stage.fractions[run[0] as usize] < 1.0 {
+                    (clusters, strata) = (clusters + run.len(), strata + 1);
+                } else if s + 1 == self.stages.len() {
+                    certain += run.len();
+                }
+            }
             units.dedup();
         }
-        (clusters, units.len())
+        (clusters - strata, clusters + certain == 1)
     }
 
-    /// It is NaN if an average is called for and there is nothing to take it of.
+    /// It is NaN if a lone cluster calls for other ones, and there are none.
     pub(super) fn variance(&self, mut entries: Entries) -> f64 {
         let mut variance = 0.0;
         for (s, stage) in self.stages.iter().enumerate().rev() {
             let parent = |entry: &(u32, f64)| stage.parents[entry.0 as usize];
             let (mut parents, mut lonely) = (Entries::new(), Vec::new());
-            let (mut added, mut units) = (0.0, 0.0);
+            let mut added = 0.0;
             for run in entries.chunk_by(|a, b| parent(a) == parent(b)) {
                 let (index, total) =
                     (parent(&run[0]), run.iter().map(|entry| entry.1).sum::<f64>());
@@ -100,11 +111,12 @@ impl Design {
                 } else if factor > 0.0 {
                     lonely.push((factor, total));
                 }
-                units += n;
                 parents.push((index, total));
             }
             variance += match self.single_cluster {
+                SingleCluster::Adjust if !lonely.is_empty() && stage.parents.len() == 1 => f64::NAN,
                 SingleCluster::Adjust => {
+                    let units = stage.parents.len() as f64;
                     let mean = parents.iter().map(|parent| parent.1).sum::<f64>() / units;
                     added + lonely.iter().map(|(f, total)| f * (total - mean).powi(2)).sum::<f64>()
                 }

@@ -114,9 +114,9 @@ impl<'a> Estimator<'a> {
             Variance::None => return direct,
             Variance::Taylor { design, inverses, .. } => {
                 let entries = self.linearised(domain, item, slopes);
-                let (clusters, strata) = design.extent(&entries);
+                let (degrees, one_cluster) = design.extent(&entries);
                 let residuals = self.residuals(entries, domain, item, slopes, inverses);
-                (design.variance(residuals), clusters - strata, clusters == 1)
+                (design.variance(residuals), degrees, one_cluster)
             }
             Variance::Replicates(scales) => {
                 let mut variance = 0.0;
@@ -133,10 +133,7 @@ impl<'a> Estimator<'a> {
                         }
                     }
                 }
-                // Replicates hide their clusters. One alone shows in that its rows differ, while
-                // no replicate moves their mean by more than the rounding of the weights.
-                let one_cluster = tally.rows == 1 || variance < 1e-6 * simple;
-                (variance, scales.len().min(tally.rows as usize) - 1, one_cluster)
+                (variance, scales.len().min(tally.rows as usize) - 1, !tally.mixed)
             }
         };
         direct.overflowed = variance.is_infinite() || estimate.is_infinite();

@@ -5,7 +5,7 @@ use faer::{ColRef, Mat};
 use serde::{Deserialize, Serialize};
 
 use super::equations::{Equations, Link};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, quoted};
 use crate::host::Host;
 use crate::mixed::Design;
 use crate::numeric::kernels::sum_of;
@@ -92,7 +92,17 @@ impl Regression {
                     terms[unmet.term]
                 ))
             })?;
-        Ok(Self { origin, coefficients, link, unit })
+        let fit = Self { origin, coefficients, link, unit };
+        let certain = |i: usize| {
+            (fit.predict(|j, origin| covariates[j][i] - origin) - 0.5).abs() > 0.5 - 1e-6
+        };
+        if model == AssistingModel::Logistic && (0..y.len()).all(certain) {
+            return Err(Error::Convergence(format!(
+                "the terms {} separate the zeros from the ones, so the logistic model has no fit",
+                quoted(terms)
+            )));
+        }
+        Ok(fit)
     }
 
     /// The prediction for covariates whose distances from the origin `distance` gives.

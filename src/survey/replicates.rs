@@ -35,3 +35,19 @@ impl ReplicateMethod {
         }
     }
 }
+
+/// A fingerprint of the factors by which the replicates multiply each row's weight. Rows of one
+/// cluster share it, which is all that replicates tell of their clusters. Empty if there are none.
+pub(crate) fn patterns(weights: &[f64], replicates: &[Vec<f64>]) -> Vec<u64> {
+    let mut patterns = vec![0u64; replicates.first().map_or(0, Vec::len)];
+    for replicate in replicates {
+        for ((pattern, changed), weight) in patterns.iter_mut().zip(replicate).zip(weights) {
+            // Coarse enough for rounded weights, with no step at a simple fraction.
+            let factor = (changed / weight * 64.0 + 0.371) as i64 as u64;
+            *pattern = (pattern.rotate_left(23) ^ factor)
+                .wrapping_mul(0x9E37_79B9_7F4A_7C15)
+                .wrapping_add(1);
+        }
+    }
+    patterns
+}

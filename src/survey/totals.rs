@@ -14,6 +14,8 @@ pub(crate) struct Rows {
     pub weights: Vec<f64>,
     /// A column of weights for each replicate.
     pub replicates: Vec<Vec<f64>>,
+    /// See [`patterns`](super::replicates::patterns).
+    pub patterns: Vec<u64>,
     pub auxiliary: Option<Auxiliary>,
 }
 
@@ -52,6 +54,9 @@ pub(super) struct Tally {
     pub rows: u64,
     pub dropped: u64,
     pub weight: f64,
+    /// Whether the replicates treat some row otherwise than the first, which has this `pattern`.
+    pub mixed: bool,
+    pattern: u64,
     centre: [f64; 2],
     sums: [f64; 2],
     /// Of `a a`, `a b` and `b b`.
@@ -60,10 +65,11 @@ pub(super) struct Tally {
 
 impl Tally {
     #[inline]
-    fn add(&mut self, weight: f64, values: [f64; 2]) {
+    fn add(&mut self, weight: f64, values: [f64; 2], pattern: u64) {
         if self.rows == 0 {
-            self.centre = values;
+            (self.centre, self.pattern) = (values, pattern);
         }
+        self.mixed |= pattern != self.pattern;
         let (a, b) = (values[0] - self.centre[0], values[1] - self.centre[1]);
         self.rows += 1;
         self.weight += weight;
@@ -74,8 +80,9 @@ impl Tally {
 
     fn merge(&mut self, other: &Self) {
         if self.rows == 0 {
-            self.centre = other.centre;
+            (self.centre, self.pattern) = (other.centre, other.pattern);
         }
+        self.mixed |= other.mixed || (other.rows > 0 && other.pattern != self.pattern);
         let shift = [0, 1].map(|j| other.centre[j] - self.centre[j]);
         let sums = [0, 1].map(|j| other.sums[j] + other.weight * shift[j]);
         for (k, (i, j)) in [(0, 0), (0, 1), (1, 1)].into_iter().enumerate() {
@@ -166,7 +173,7 @@ impl Totals {
 
         for k in 0..items {
             let item = item(k);
-            totals.tally(k, &item, domains, &rows.weights);
+            totals.tally(k, &item, domains, rows);
             item.add_to(&mut totals.units, &unit_cells, |row, sums, [a, b]| {
                 let (weight, sums) = (rows.weights[row], &mut sums[3 * k..][..3]);
                 sums[0] += weight * a;
@@ -193,14 +200,14 @@ impl Totals {
         totals
     }
 
-    fn tally(&mut self, k: usize, item: &Item, domains: &[u32], weights: &[f64]) {
+    fn tally(&mut self, k: usize, item: &Item, domains: &[u32], rows: &Rows) {
         let mut binary = item.denominator.is_none();
-        for (row, (&domain, &weight)) in domains.iter().zip(weights).enumerate() {
+        for (row, (&domain, &weight)) in domains.iter().zip(&rows.weights).enumerate() {
             if domain != NONE && weight != 0.0 {
                 let tally = &mut self.tallies[domain as usize * self.items + k];
                 match item.values(row) {
                     Some(values) => {
-                        tally.add(weight, values);
+                        tally.add(weight, values, rows.patterns.get(row).copied().unwrap_or(0));
                         binary &= (values[0] == 0.0) | (values[0] == 1.0);
                     }
                     None => tally.dropped += 1,

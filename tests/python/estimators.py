@@ -29,7 +29,7 @@ class Estimator:
     squared: tuple = ()
     #: Whether it runs inside Polars, which has its own class of error.
     in_query: bool = False
-    #: What it has of "covariates", "keys" (that it reads itself), "area_effects" and "normal" (intervals).
+    #: Which of these it has. It reads its "keys" itself, and its intervals are "normal".
     traits: tuple = ("covariates", "keys", "area_effects", "normal")
     own_columns: list = field(default_factory=lambda: ["direct", "synthetic", "shrinkage"])
 

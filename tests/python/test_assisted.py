@@ -83,7 +83,13 @@ def test_a_level_with_no_cases_is_predicted_to_have_none():
 def test_variances_that_explain_all_differences_warn():
     with pytest.warns(sae.SaeWarning, match="errs high"):
         got = SURVEY.synthetic("y", x="zone", by="zone", census=CENSUS)
-    assert (got["mse"] < 1e-20).all()
+    np.testing.assert_allclose(got["mse"], SURVEY.mean("y", by="zone")["mse"].mean())
+
+
+def test_complete_separation_is_an_error():
+    survey = sae.Survey(SAMPLE.with_columns(high=pl.col("x1") > 0))
+    with refused(sae.ConvergenceError, "`x1`", "separate"):
+        survey.greg("high", x="x1", census=CENSUS, model="logistic")
 
 
 def test_the_population_is_checked():

@@ -86,6 +86,11 @@ def test_population_regression_checks_its_input():
     expr = sae.population_regression("p1", earlier="p0", symptoms=symptoms, total=1)
     with refused(ComputeError, "`s1`", "positive"):
         evaluate(poke(REGION, "s1", 0), expr)
+    dropping = sae.population_regression(
+        "p1", earlier="p0", symptoms=symptoms, total=1, nulls="drop"
+    )
+    with pytest.warns(sae.SaeWarning, match="dropped 1 row.*whole `total`"):
+        evaluate(poke(REGION, "s1", None), dropping)
     with refused(ComputeError, "too few areas", "`s2`"):
         evaluate(REGION.head(2), expr)
 

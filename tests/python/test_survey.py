@@ -116,6 +116,27 @@ def test_a_domain_in_one_cluster_has_no_variance_for_its_mean(design):
     assert means["estimate"].null_count() == 0
     assert (survey.total("y", by=["stratum", "psu"])["mse"] > 0).all()
 
+    calibrated = survey.calibrate({"sex": {"f": 600, "m": 550}, "x": 5800}, method="raking")
+    for means in (calibrated.mean(y, by=["stratum", "psu"]) for y in ["y", "stratum"]):
+        assert means["mse"].is_null().all()
+    assert calibrated.proportion("sex")["mse"].to_list() == [0, 0]
+
+
+def test_a_cluster_that_was_certain_is_a_stratum_of_the_next_stage():
+    rows = ROWS.with_columns(psus=1, ssus=10, city=pl.col("stratum") * 10 + pl.col("psu"))
+    got = sae.Survey(rows, **TWO_STAGES | {"strata": "city"}).mean("y", by="city")
+    expected = sae.Survey(rows, weight="weight", strata="city", cluster="ssu", fpc="ssus")
+    assert_same(got, expected.mean("y", by="city"))
+    assert (got["mse"] > 0).all()
+
+
+@pytest.mark.parametrize("design", [ONE_STAGE, REPLICATED | {"replicate_method": "brr"}])
+def test_skipping_the_variance_keeps_the_same_rows(design):
+    holed = poke(poke(ROWS, "stratum", None), "rep1", None)
+    with quietly():
+        survey = sae.Survey(holed, **design, nulls="drop").calibrate({"x": 5800})
+        assert survey.total("x", mse=None)["estimate", "mse"].row(0) == (pytest.approx(5800), None)
+
 
 def test_a_stratum_with_one_cluster_is_named():
     design = ONE_STAGE | {"strata": "thin_stratum"}
@@ -133,6 +154,8 @@ def test_a_stratum_with_one_cluster_is_named():
     lone = (clusters.filter(thin_stratum=7)["z"].item() - clusters["z"].mean()) ** 2
     got = sae.Survey(ROWS, **design, single_cluster="adjust").total("y")["mse"].item()
     assert got == pytest.approx(expected + lone, rel=1e-12)
+    alone = sae.Survey(ROWS, **design, single_cluster="adjust").total("y", by="thin_stratum")[-1]
+    assert alone["mse"].item() == pytest.approx((alone["estimate"].item() * (1 - 1 / 21)) ** 2)
 
 
 def test_rows_with_no_domain_keep_their_clusters():
@@ -197,7 +220,8 @@ def test_impossible_designs_are_named():
 @pytest.mark.parametrize(
     ("options", "option"),
     [
-        ({"fpc": ["psus", "ssus"], "cluster": "psu"}, "fpc"),
+        (TWO_STAGES | {"cluster": "psu"}, "fpc"),
+        ({"fpc": "psus"}, "weight"),
         ({"replicate_method": "brr"}, "replicate_method"),
         ({"stratum": "stratum"}, "strata"),
         (REPLICATED, "replicate_method"),

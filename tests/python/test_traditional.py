@@ -17,6 +17,7 @@ VARIANCES = pl.DataFrame(
 
 
 def smoothed(data=VARIANCES, **options):
+    options = {"method": "log_linear"} | options
     return data.select(sae.smooth_variance("variance", n="n", **options))["variance"].to_list()
 
 
@@ -46,6 +47,13 @@ def test_pooled_smoothing_by_hand():
     assert smoothed(data.with_columns(n=5)) == pytest.approx([2, 2, 2])
 
 
+def test_variances_that_rise_with_the_sample_size_warn():
+    with pytest.warns(sae.SaeWarning, match="do not fall.*pooled"):
+        smoothed(VARIANCES.head(5).with_columns(variance=1 / pl.col("variance")))
+    with refused(ComputeError, "same `n`", "pooled"):
+        smoothed(poke(VARIANCES, "n", 2, range(5)))
+
+
 def test_smoothing_refuses_what_it_cannot_use():
     with refused(ComputeError, "too few areas"):
         smoothed(VARIANCES.tail(6))
@@ -55,7 +63,7 @@ def test_smoothing_refuses_what_it_cannot_use():
         smoothed(poke(VARIANCES, "n", None))
     with refused(ComputeError, "`variance`", "negative"):
         smoothed(poke(VARIANCES, "variance", -1))
-    with refused(sae.OptionError, "`x`", "pooled"):
+    with refused(sae.OptionError, "`x`", "log_linear"):
         smoothed(method="pooled", x="x")
 
 
@@ -90,7 +98,7 @@ def test_composites_by_hand():
 
 def test_the_optimal_weight_stops_at_zero_with_a_warning():
     with pytest.warns(sae.SaeWarning, match="optimal weight is zero"):
-        assert combined(variance=pl.lit(50)) == [0, 10, 10, 0, 10, 10, 0, 8, 10]
+        assert combined(variance=pl.lit(50)) == [0, 10, 50, 0, 10, 50, 0, 8, 50]
 
 
 def test_composite_checks_its_input():

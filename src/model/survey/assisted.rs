@@ -11,8 +11,8 @@ use super::batch::Batch;
 use super::options::SurveyOptions;
 use super::output::results;
 use crate::area::composite::averaged_mse;
-use crate::error::{Error, Result};
-use crate::frame::keys::Keyed;
+use crate::error::{Error, Result, Warning, quoted};
+use crate::frame::keys::{Keyed, Keys};
 use crate::frame::layout::{Layout, Reader, Terms};
 use crate::frame::options::{Input, Options, inputs, refuse_unless};
 use crate::frame::screen::Rule;
@@ -24,6 +24,7 @@ use crate::model::population::{
     Needs, PopulationAreas, check_sizes, require_rows, warn_of_unmatched,
 };
 use crate::model::predict::{Mse, PredictOptions};
+use crate::numeric::parallel::pieces;
 use crate::survey::interval::Intervals;
 use crate::survey::regression::{AssistingModel, Regression};
 use crate::survey::{Direct, Statistic};
@@ -105,7 +106,7 @@ mod lazy {
 struct Sample {
     terms: Terms,
     regression: Regression,
-    domains: crate::frame::keys::Keys,
+    domains: Keys,
     /// The mean of the response, and the total of the residuals.
     estimates: Vec<Vec<Direct>>,
     binary: bool,
@@ -147,8 +148,7 @@ impl Survey {
             ));
         }
         let variance = predict.mse != Mse::None;
-        let survey = if variance { self } else { &self.without_variance() };
-        let sample = survey.fit(options, variance, host)?;
+        let sample = self.fit(options, variance, host)?;
         let Domains { keyed, rows, synthetic, sizes } = match population {
             Known::Means(means) => sample.of_means(&*means, options, predict, host)?,
             Known::Census(census) => sample.of_census(census, options, predict, host)?,
@@ -238,7 +238,7 @@ impl Survey {
         let used = Selection::of(used.collect(), table.height);
         let terms = Terms::new(Layout::new(&readers, used.rows())?)?;
         if used.len() < terms.names.len() {
-            let names = crate::error::quoted(&terms.names);
+            let names = quoted(&terms.names);
             return Err(Error::Model(format!(
                 "too few rows: {} cannot determine the terms {names}",
                 used.len()
@@ -306,7 +306,7 @@ impl Sample {
                 .observed
                 .check_covers(&Layout::new(&readers, complete.rows())?, "the census")?;
             let mut predictions = Vec::with_capacity(complete.len());
-            for block in crate::numeric::parallel::pieces(0..complete.len(), 8_192) {
+            for block in pieces(0..complete.len(), 8_192) {
                 let x = self.terms.read_block(&readers, &complete, block.clone());
                 predictions.extend(
                     (0..block.len()).map(|i| self.regression.predict(|j, origin| x[j][i] - origin)),
@@ -316,10 +316,7 @@ impl Sample {
         })?;
         let means = census.estimates(&sums, &[Statistic::Ratio], host)?;
         if let count @ 1.. = means.iter().map(|domain| domain[0].dropped).sum() {
-            host.warn(&crate::error::Warning::DroppedRows {
-                count,
-                from: "with nulls from the census",
-            })?;
+            host.warn(&Warning::DroppedRows { count, from: "with nulls from the census" })?;
         }
         let sizes =
             Some((sums.domains.name(), means.iter().map(|domain| domain[0].size).collect()));

@@ -12,6 +12,7 @@ use crate::frame::repeated::Repeated;
 use crate::frame::screen::{Faults, Rule, Screen};
 use crate::frame::selection::Selection;
 use crate::frame::table::{Col, Table};
+use crate::survey::replicates::patterns;
 use crate::survey::{Item, NONE, Rows, Totals};
 
 const _: () = assert!(NONE == MISSING);
@@ -23,7 +24,9 @@ pub(super) struct Batch<'a> {
     pub table: &'a Table<'a>,
     pub domains: Keyed,
     pub rows: Rows,
-    /// `None` if the variance does not go by units.
+    /// Whether a variance is wanted.
+    variance: bool,
+    /// `None` if it does not go by units.
     units: Option<Units>,
     /// Each domain's known size, if there is one.
     sizes: Option<Repeated>,
@@ -80,14 +83,21 @@ impl<'a> Batch<'a> {
         }
 
         let by_units = variance && replicates.is_empty();
-        let mut rows =
-            Rows { units: by_units.then_some(of_rows), weights, replicates, auxiliary: terms };
+        let patterns = patterns(&weights, &replicates);
+        let mut rows = Rows {
+            units: by_units.then_some(of_rows),
+            weights,
+            replicates,
+            patterns,
+            auxiliary: terms,
+        };
         if let Some(calibration) = &survey.calibration {
             calibration.apply(&mut rows);
         }
         let units = by_units.then_some(units);
         Ok(Self {
             survey,
+            variance,
             table,
             domains,
             rows,
@@ -138,7 +148,11 @@ impl<'a> Batch<'a> {
 
     /// Sums `item(0)` to `item(items - 1)`.
     pub fn sum(self, items: usize, item: &dyn Fn(usize) -> Item) -> (Sums, Faults) {
-        let Self { domains, rows, units, sizes, unplaced, faults, .. } = self;
+        let Self { domains, mut rows, variance, units, sizes, unplaced, faults, .. } = self;
+        if !variance {
+            rows.replicates.clear();
+        }
+        let replicated = !rows.replicates.is_empty();
         let clustered = !self.survey.options.cluster.is_empty();
         let totals = Totals::new(
             &rows,
@@ -146,6 +160,6 @@ impl<'a> Batch<'a> {
             (&domains.codes, domains.keys.values.len()),
             (items, item),
         );
-        (Sums { domains: domains.keys, units, sizes, totals, unplaced }, faults)
+        (Sums { domains: domains.keys, units, replicated, sizes, totals, unplaced }, faults)
     }
 }

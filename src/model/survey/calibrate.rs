@@ -10,16 +10,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Survey;
 use super::batch::Batch;
-use super::calibration::{Calibration, Term, Terms};
-use crate::error::{Error, Result, Warning, quoted, suggestion};
-use crate::frame::keys::Keyed;
-use crate::frame::layout::MOST_VARIABLES;
-use crate::frame::numbers::Numbers;
-use crate::frame::options::{Input, Nulls, inputs, refuse_unless};
+use super::calibration::Calibration;
+use super::known_totals::KnownTotals;
+use crate::error::{Error, Result, Warning, quoted};
+use crate::frame::options::{Input, inputs, refuse_unless};
 use crate::frame::results::{beside_keys, floats};
-use crate::frame::screen::{Rule, Screen};
-use crate::frame::source::{Projection, Source};
-use crate::frame::table::{Table, absent};
+use crate::frame::source::Source;
+use crate::frame::table::Table;
 use crate::host::Host;
 use crate::survey::equations::{Cause, Equations, Link, Unmet};
 use crate::survey::{NONE, Rows};
@@ -129,13 +126,13 @@ impl Survey {
                            the first; give all totals in one call";
             return Err(Error::option("totals", problem));
         }
-        let mut known = Known::read(totals, &self.source.column_names()?, options)?;
+        let mut known = KnownTotals::read(totals, &self.source.column_names()?, options)?;
         let frame = self.projection(&known.terms.inputs())?.collect()?;
         let table = Table::of_frame(&frame);
         known.centre(&table)?;
 
         // With no multipliers yet, this reads the terms and leaves the weights as they are.
-        let Known { terms, names, totals } = known;
+        let KnownTotals { terms, names, totals } = known;
         let unsolved = Arc::new(Calibration { terms, link, multipliers: vec![], inverses: vec![] });
         let mut survey = Self { calibration: Some(unsolved), ..self.clone() };
         let mut batch = Batch::new(&survey, &table, &[], false)?;
@@ -205,8 +202,8 @@ fn unmet_total(names: &[String], unmet: Unmet, place: &str, options: &CalibrateO
     let start = format!("the total of `{}` cannot be met{place}", names[unmet.term]);
     match unmet.cause {
         Cause::Absent => Error::Model(format!(
-            "{start}: no sampled row has any of it, or all have the same. Combine it with another \
-             level or group"
+            "{start}: there is no sampled row of it, or it is the same in all. Combine it with \
+             another level or group"
         )),
         Cause::Dependent => Error::Model(format!(
             "{start}: in the sample it follows from {}, and their totals disagree with it",
@@ -219,132 +216,5 @@ fn unmet_total(names: &[String], unmet: Unmet, place: &str, options: &CalibrateO
                 format!("{start}; check that the instruments vary with their columns")
             }
         }),
-    }
-}
-
-/// What a frame of totals says.
-struct Known {
-    terms: Terms,
-    /// Of each total.
-    names: Vec<String>,
-    /// A row for each name, and a column for each group.
-    totals: Mat<f64>,
-}
-
-impl Known {
-    /// `columns` are those of the survey.
-    fn read(source: &dyn Source, columns: &[String], options: &CalibrateOptions) -> Result<Self> {
-        let (mut terms, present) =
-            (Vec::from_iter(options.size.as_ref().map(|_| Term::Size)), source.column_names()?);
-        let reserved = [&options.by, options.size.as_slice()].concat();
-        for name in present.iter().filter(|name| !reserved.iter().any(|input| input.name == **name))
-        {
-            let level = |column: &'_ String| {
-                Some((
-                    column.clone(),
-                    name.strip_prefix(column)?.strip_prefix('[')?.strip_suffix(']')?.to_owned(),
-                ))
-            };
-            if columns.contains(name) {
-                let instrument = options.instruments.get(name).cloned();
-                terms.push(Term::Number { column: name.into(), instrument, origins: [0.0; 2] });
-            } else if let Some((name, level)) = columns.iter().find_map(level) {
-                match terms
-                    .iter_mut()
-                    .find(|t| matches!(t, Term::Levels { column, .. } if column.name == name))
-                {
-                    Some(Term::Levels { levels, .. }) => levels.push(level),
-                    _ => terms.push(Term::Levels { column: name.into(), levels: vec![level] }),
-                }
-            } else {
-                let from = "the data, though it is in `totals` and is not named as their `size`";
-                return Err(absent(name.split('[').next().unwrap_or(name), from, columns));
-            }
-        }
-        let (mut names, mut numeric, mut rules) = (Vec::new(), Vec::new(), Vec::new());
-        for term in &terms {
-            match term {
-                Term::Size => names.extend(options.size.iter().map(|size| size.name.clone())),
-                Term::Levels { column, levels } => {
-                    names.extend(levels.iter().map(|l| format!("{}[{l}]", column.name)))
-                }
-                Term::Number { column, .. } => {
-                    names.push(column.name.clone());
-                    numeric.push(column.name.as_str());
-                }
-            }
-            rules.resize(
-                names.len(),
-                if let Term::Number { .. } = term { Rule::Finite } else { Rule::NotNegative },
-            );
-        }
-        if let Some(name) =
-            options.instruments.keys().find(|name| !numeric.contains(&name.as_str()))
-        {
-            let problem = format!(
-                "`{name}` is no numeric column of `totals`; {}",
-                suggestion(name, &numeric)
-            );
-            return Err(Error::option("instruments", problem));
-        } else if names.is_empty() || names.len() > MOST_VARIABLES {
-            return Err(Error::option(
-                "totals",
-                format!("must hold from 1 to {MOST_VARIABLES} totals for a group"),
-            ));
-        }
-
-        let mut wanted = [options.by.clone(), inputs(&names)].concat();
-        let frame = Projection::new(source, "`totals`", &mut wanted)?.collect()?;
-        let table = Table::of_frame(&frame);
-        if options.by.is_empty() && table.height != 1 {
-            return Err(Error::option(
-                "by",
-                format!("is needed, since `totals` has {} rows", table.height),
-            ));
-        }
-        let keyed = Keyed::new(&table.many(&options.by)?, table.height)?;
-        keyed.check_unique()?;
-        let (mut screen, mut totals) =
-            (Screen::new(&keyed, Nulls::Error), Mat::zeros(names.len(), table.height));
-        for (j, (column, rule)) in table.many(&inputs(&names))?.into_iter().zip(rules).enumerate() {
-            totals
-                .row_mut(j)
-                .iter_mut()
-                .zip(screen.read(column, rule)?)
-                .for_each(|(total, value)| *total = value);
-        }
-        screen.finish()?;
-        Ok(Self {
-            terms: Terms { terms, by: options.by.clone(), groups: keyed.keys },
-            names,
-            totals,
-        })
-    }
-
-    /// Takes numeric terms about their means, if the totals fix the number of units. That changes no
-    /// weight, and keeps the equations well conditioned.
-    fn centre(&mut self, table: &Table) -> Result<()> {
-        let mut places = Vec::new();
-        for term in &self.terms.terms {
-            let start = places.last().map_or(0, |last: &std::ops::Range<usize>| last.end);
-            places.push(start..start + term.len());
-        }
-        let counts = self.terms.terms.iter().position(|term| !matches!(term, Term::Number { .. }));
-        let Some(counts) = counts.map(|term| places[term].clone()) else { return Ok(()) };
-        let sizes: Vec<f64> =
-            self.totals.col_iter().map(|group| group.get(counts.clone()).sum()).collect();
-        let mean = |input: &Input| -> Result<f64> {
-            let mut values = Numbers::new(table.one(input)?)?.to_vec();
-            values.retain(|value| value.is_finite());
-            Ok(values.iter().sum::<f64>() / values.len().max(1) as f64)
-        };
-        for (term, place) in self.terms.terms.iter_mut().zip(places) {
-            if let Term::Number { column, instrument, origins } = term {
-                *origins = [mean(column)?, instrument.as_ref().map_or(Ok(0.0), mean)?];
-                let totals = self.totals.row_mut(place.start).iter_mut().zip(&sizes);
-                totals.for_each(|(total, size)| *total -= origins[0] * size);
-            }
-        }
-        Ok(())
     }
 }

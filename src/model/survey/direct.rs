@@ -1,5 +1,7 @@
 //! Direct estimates by domain: means, totals, ratios, proportions and quantiles.
 
+use std::cell::Cell;
+
 use bon::Builder;
 use polars::prelude::{Column, DataFrame};
 use serde::{Deserialize, Serialize};
@@ -132,11 +134,10 @@ impl Survey {
         host: &dyn Host,
     ) -> Result<DataFrame> {
         options.check(kind)?;
-        let survey = if options.variance() { self } else { &self.without_variance() };
         match kind {
-            Kind::Proportion => survey.proportions(options, host),
-            Kind::Quantile => survey.quantiles(options, host),
-            _ => survey.totals_and_ratios(kind, options, host),
+            Kind::Proportion => self.proportions(options, host),
+            Kind::Quantile => self.quantiles(options, host),
+            _ => self.totals_and_ratios(kind, options, host),
         }
     }
 
@@ -150,10 +151,8 @@ impl Survey {
         let inputs = [y, size.as_slice(), denominator.as_slice()].concat();
         let sums = self.stream((by, &inputs), options.variance(), |mut batch| {
             let mut read = |input| batch.numbers(input, Rule::Finite);
-            let columns = y
-                .iter()
-                .map(|y| Ok(read(y)?.into()))
-                .collect::<Result<Vec<std::cell::Cell<_>>>>()?;
+            let columns =
+                y.iter().map(|y| Ok(read(y)?.into())).collect::<Result<Vec<Cell<_>>>>()?;
             let denominator = denominator.as_ref().map(read).transpose()?;
             size.iter().try_for_each(|size| batch.read_sizes(size))?;
             Ok(batch.sum(y.len(), &|j| Item {

@@ -5,6 +5,7 @@ mod batch;
 pub(crate) mod calibrate;
 mod calibration;
 pub(crate) mod direct;
+mod known_totals;
 pub(crate) mod options;
 mod output;
 mod sums;
@@ -50,15 +51,6 @@ impl Survey {
     /// The design that it was made with.
     pub fn options(&self) -> &SurveyOptions {
         &self.options
-    }
-
-    /// The same sample and weights, with none of what only a variance needs.
-    fn without_variance(&self) -> Self {
-        let SurveyOptions { weight, nulls, .. } = self.options.clone();
-        Self {
-            options: SurveyOptions { weight, nulls, ..SurveyOptions::default() },
-            ..self.clone()
-        }
     }
 
     /// The columns of the design and the calibration, and these.

@@ -58,6 +58,12 @@ impl Options for SurveyOptions {
                 ("rho", self.rho.is_some()),
             ];
             refuse_unless(false, &given, "without `replicates`")?;
+            if self.weight.is_none() && !self.fpc.is_empty() {
+                return Err(Error::option(
+                    "weight",
+                    "is needed beside `fpc`, from which it is not derived",
+                ));
+            }
             return match self.fpc.len() > self.cluster.len().max(1) {
                 true => Err(Error::option("fpc", "has more columns than `cluster` has stages")),
                 false => Ok(()),

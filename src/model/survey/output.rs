@@ -1,6 +1,6 @@
 //! Design-based estimates as a frame.
 
-use polars::prelude::{Column, DataFrame};
+use polars::prelude::{Column, DataFrame, IdxSize};
 
 use crate::error::Result;
 use crate::frame::keys::Keys;
@@ -23,7 +23,7 @@ pub(super) fn results(rows: &[Row], own: Vec<(&'static str, Vec<f64>)>) -> Resul
     }
 }
 
-/// The columns that tell a domain's estimates apart, each with a value for every item.
+/// A column with a value for each item, if it is needed to tell the items apart.
 pub(super) fn labels(name: &str, values: Vec<&str>) -> Option<Column> {
     let several = values.iter().any(|value| *value != values[0]);
     several.then(|| Column::new(name.into(), values))
@@ -48,7 +48,7 @@ pub(super) fn direct_frame(
         ("estimated_size", column(|direct| direct.size)),
         ("dropped", column(|direct| direct.dropped as f64)),
     ];
-    let of_rows: Vec<_> = pairs().map(|pair| pair.1 as polars::prelude::IdxSize).collect();
+    let of_rows: Vec<_> = pairs().map(|pair| pair.1 as IdxSize).collect();
     let labels =
         labels.iter().map(|label| Ok(label.take_slice(&of_rows)?)).collect::<Result<_>>()?;
     let keys = domains.to_columns(&pairs().map(|pair| pair.0).collect::<Vec<_>>())?;

@@ -15,6 +15,7 @@ use crate::survey::{Direct, Estimator, Statistic, Totals, Variance};
 pub(super) struct Sums {
     pub domains: Keys,
     pub units: Option<Units>,
+    pub replicated: bool,
     pub sizes: Option<Repeated>,
     pub totals: Totals,
     pub unplaced: u64,
@@ -64,7 +65,7 @@ impl Survey {
                 let inverses = self.calibration.as_ref().map_or(&[][..], |c| &c.inverses);
                 Variance::Taylor { design, places, finite: !self.options.fpc.is_empty(), inverses }
             }
-            None if self.options.replicates.is_empty() => Variance::None,
+            None if !sums.replicated => Variance::None,
             None => Variance::Replicates(self.options.replicate_scales()?),
         };
         let estimator = Estimator::new(&sums.totals, &variance);
