@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::numeric::parallel::pipeline;
 
 /// A batch holds about this many values, whatever the number of columns.
-const BATCH_VALUES: usize = 3_000_000;
+const BATCH_VALUES: usize = 6_000_000;
 
 pub(crate) trait Source {
     fn column_names(&self) -> Result<Vec<String>>;
