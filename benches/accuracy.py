@@ -115,6 +115,18 @@ def survey(rng):
         ]
 
 
+def demographic(rng):
+    """Populations that change as a symptom does, but for an error of 2% in each period."""
+    symptom = rng.uniform(500, 1500, AREAS) * rng.lognormal(0, 0.05, (3, AREAS)).cumprod(0)
+    frame = pl.DataFrame(dict(zip(["earlier", "census", "current"], symptom, strict=True)))
+    options = {"earlier": "before", "symptoms": [{name: name for name in frame.columns}]}
+    while True:
+        before, people, truth = 6 * symptom * rng.lognormal(0, 0.02, (3, AREAS)).cumprod(0)
+        data = frame.with_columns(before=before, people=people)
+        expr = sae.population_regression("people", total=truth.sum(), **options)
+        yield [("`population_regression`", data.select(expr.struct.unnest()), truth)]
+
+
 def summarise(study, replicates):
     """For sampled and unsampled areas: the mean MSE over the true one, and the coverage."""
     results = pl.concat(
@@ -144,5 +156,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sae.SaeWarning)
     print("| estimator | MSE ratio | coverage | unsampled: MSE ratio | unsampled: coverage |")
     print("| --- | ---: | ---: | ---: | ---: |")
-    for study in (fay_herriot, nested_error, shrinkage, survey):
+    for study in (fay_herriot, nested_error, shrinkage, survey, demographic):
         summarise(study(np.random.default_rng(1)), options.replicates)
