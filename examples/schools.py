@@ -59,6 +59,7 @@ errors = (
 
 with pl.Config(
     tbl_rows=-1,
+    tbl_cols=-1,
     tbl_width_chars=140,
     float_precision=1,
     tbl_formatting="ASCII_MARKDOWN",
