@@ -10,6 +10,7 @@ from polars_sae._options import (
     Mse,
     Names,
     Nulls,
+    UnusableVariance,
     known_options,
     name,
     names,
@@ -21,7 +22,6 @@ from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
 from polars_sae._source import Frame, Source
 
 Method: TypeAlias = Literal["reml", "ml", "fay_herriot", "prasad_rao"]
-UnusableVariance: TypeAlias = Literal["error", "unsampled", "exact"]
 
 
 @known_options

@@ -11,6 +11,7 @@ from polars_sae._options import (
     Mse,
     Names,
     Nulls,
+    Quantity,
     known_options,
     optional_name,
     prediction,
@@ -20,7 +21,6 @@ from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
 from polars_sae._source import Frame, Source, population
 
 Method: TypeAlias = Literal["reml", "ml", "henderson"]
-Quantity: TypeAlias = Literal["mean", "total"]
 
 
 @known_options

@@ -14,6 +14,8 @@ from polars_sae._errors import OptionError
 Names: TypeAlias = str | Iterable[str]
 Nulls: TypeAlias = Literal["error", "drop"]
 Mse: TypeAlias = Literal["analytic"] | None
+Quantity: TypeAlias = Literal["mean", "total"]
+UnusableVariance: TypeAlias = Literal["error", "unsampled", "exact"]
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -14,6 +14,7 @@ from polars_sae._options import (
     Mse,
     Names,
     Nulls,
+    Quantity,
     known_options,
     name,
     names,
@@ -26,7 +27,6 @@ from polars_sae._source import Frame, Source, population
 
 Totals: TypeAlias = Mapping[str, float | Mapping[Any, float]]
 Model: TypeAlias = Literal["linear", "ratio", "post_stratified", "logistic"]
-Quantity: TypeAlias = Literal["mean", "total"]
 
 
 class Survey:

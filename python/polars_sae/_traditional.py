@@ -4,8 +4,7 @@ from typing import Literal
 
 import polars as pl
 
-from polars_sae._fay_herriot import UnusableVariance
-from polars_sae._options import Mse, Nulls, known_options, prediction
+from polars_sae._options import Mse, Nulls, UnusableVariance, known_options, prediction
 from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
 
 

@@ -1,13 +1,13 @@
 //! What each expression computes, for the Python plugin and the Rust builders alike.
 
-use polars::prelude::{DataType, Field, PlSmallStr, Series};
+use polars::prelude::{DataType, Field, Series};
 use serde::Deserialize;
 
 use crate::error::{Error, Result};
 use crate::frame::keys::Keyed;
 use crate::frame::moments_column;
 use crate::frame::options::{Input, Options};
-use crate::frame::results::{self, floats};
+use crate::frame::results::{self, float_series};
 use crate::frame::table::Table;
 use crate::host::Host;
 use crate::model::areas::RowEstimator;
@@ -65,8 +65,7 @@ impl Kernel for FitAndPredict<FayHerriotOptions> {
         let keyed = Keyed::new(&table.many(&self.model.area)?, table.height)?;
         let fit = TableFit::new(table, &keyed, |rows| rows, &self.model, host)?;
         warn_of(&fit.model.fitted, host)?;
-        let mut results = fit.results(&self.predict)?;
-        results.own.remove(0);
+        let results = fit.results(&self.predict)?.without("direct");
         results.scatter(&fit.rows).into_struct(self.predict.level)
     }
 }
@@ -116,7 +115,7 @@ impl Kernel for BenchmarkOptions {
     }
 
     fn compute(&self, table: &Table, _: &dyn Host) -> Result<Series> {
-        Ok(Series::from_arrow(PlSmallStr::EMPTY, floats(self.apply(table)?))?)
+        float_series("", self.apply(table)?)
     }
 }
 
@@ -126,7 +125,7 @@ impl Kernel for RakeOptions {
     }
 
     fn compute(&self, table: &Table, host: &dyn Host) -> Result<Series> {
-        Ok(Series::from_arrow(PlSmallStr::EMPTY, floats(self.apply(table, host)?))?)
+        float_series("", self.apply(table, host)?)
     }
 }
 
@@ -136,7 +135,7 @@ impl Kernel for SmoothVarianceOptions {
     }
 
     fn compute(&self, table: &Table, host: &dyn Host) -> Result<Series> {
-        Ok(Series::from_arrow(PlSmallStr::EMPTY, floats(self.apply(table, host)?))?)
+        float_series("", self.apply(table, host)?)
     }
 }
 

@@ -59,6 +59,13 @@ impl Keys {
         names.join("`, `")
     }
 
+    /// The indices of all keys, in sorted order.
+    pub fn order(&self) -> Vec<usize> {
+        let mut indices: Vec<_> = (0..self.values.len()).collect();
+        self.sort(&mut indices, |index| index);
+        indices
+    }
+
     /// Sorts anything by its key, an Enum in its own order.
     pub fn sort(&self, items: &mut [usize], key_of: impl Fn(usize) -> usize) {
         let key = |item| &self.values[key_of(item)];

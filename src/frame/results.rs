@@ -61,6 +61,12 @@ impl Results {
         }
     }
 
+    /// Leaves out one of the model's own columns.
+    pub fn without(mut self, name: &str) -> Self {
+        self.own.retain(|column| column.0 != name);
+        self
+    }
+
     fn names(&self) -> Vec<&'static str> {
         self.own.iter().map(|column| column.0).collect()
     }
@@ -125,8 +131,13 @@ fn validity(values: &[f64]) -> Option<Bitmap> {
     (!complete).then(|| values.iter().map(|value| value.is_finite()).collect())
 }
 
+/// A column with nulls wherever there is no finite value.
+pub(crate) fn float_series(name: &str, values: Vec<f64>) -> Result<Series> {
+    Ok(Series::from_arrow(name.into(), floats(values))?)
+}
+
 /// An array with nulls wherever there is no finite value.
-pub(crate) fn floats(values: Vec<f64>) -> ArrayRef {
+fn floats(values: Vec<f64>) -> ArrayRef {
     let validity = validity(&values);
     Float64Array::from_vec(values).with_validity(validity).boxed()
 }

@@ -246,6 +246,10 @@ impl<'a> Screen<'a> {
         }
     }
 
+    pub fn into_faults(self) -> Faults {
+        self.faults
+    }
+
     pub fn into_parts(self) -> (Selection, Faults) {
         (self.remaining(), self.faults)
     }

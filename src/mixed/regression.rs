@@ -14,7 +14,8 @@ use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::numeric::cholesky::{invert, ordered_factor};
 use crate::numeric::kernels::{
-    BLOCK, add_cross_product, column, packed_index, packed_len, sum_of, sum_of_logs, vectorised,
+    BLOCK, add, add_cross_product, column, packed_index, packed_len, sum_of, sum_of_logs,
+    vectorised,
 };
 use crate::numeric::parallel::{map_reduce, pieces};
 use crate::numeric::search::{Domain, Parts, global_minimum};
@@ -117,12 +118,13 @@ impl<'a> Regression<'a> {
         let (rows, width) = (&self.rows, self.basis.ncols());
         let (areas, terms) = (rows.noise.len(), width - 1);
 
-        let add = |mut a: Vec<f64>, b: &[f64]| {
-            a.iter_mut().zip(b).for_each(|(a, b)| *a += b);
+        let plus = |mut a: Vec<f64>, b: &[f64]| {
+            add(&mut a, b);
             a
         };
-        let products = map_reduce(areas, |range| rows.products(range, variance), |a, b| add(a, &b));
-        let products = add(products, &self.within_products);
+        let products =
+            map_reduce(areas, |range| rows.products(range, variance), |a, b| plus(a, &b));
+        let products = plus(products, &self.within_products);
         let negligible = |j| SMALLEST_PIVOT * products[packed_index(j, j)];
         let mut factor = ordered_factor(&products, width, negligible);
         factor[(terms, terms)] = 1.0;

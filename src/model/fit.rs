@@ -2,12 +2,12 @@
 
 use std::fmt::{self, Display};
 
-use polars::prelude::{Column, DataFrame, IntoColumn, Series};
+use polars::prelude::{Column, DataFrame, IntoColumn};
 use serde::Serialize;
 use statrs::distribution::{ContinuousCDF, Normal};
 
 use crate::error::{Error, Result, Warning};
-use crate::frame::results::floats;
+use crate::frame::results::float_series;
 use crate::host::Host;
 use crate::mixed::Fitted;
 
@@ -105,8 +105,8 @@ impl FitSummary {
         let terms: Vec<_> = self.coefficients.iter().map(|row| row.0.as_str()).collect();
         let mut columns = vec![Column::new("term".into(), terms)];
         for (j, name) in STATISTICS.into_iter().enumerate() {
-            let values = floats(self.coefficients.iter().map(|row| row.1[j]).collect());
-            columns.push(Series::from_arrow(name.into(), values)?.into_column());
+            let values = self.coefficients.iter().map(|row| row.1[j]).collect();
+            columns.push(float_series(name, values)?.into_column());
         }
         Ok(DataFrame::new_infer_height(columns)?)
     }

@@ -97,8 +97,7 @@ impl RowEstimator for JamesSteinOptions {
             .map_or(Centre::Regression(&terms.names), |guess| Centre::Guess(rows.gather(guess)));
         let estimates = james_stein(areas, centre, self.limit.unwrap_or(f64::INFINITY), host)?;
         let predict = PredictOptions { mse: self.mse, ..PredictOptions::default() };
-        let mut results = predict.results(estimates, vec![f64::NAN; rows.len()]);
-        results.own.remove(0);
+        let results = predict.results(estimates, vec![f64::NAN; rows.len()]).without("direct");
         Ok((results.scatter(&rows), self.level))
     }
 }

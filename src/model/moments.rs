@@ -63,8 +63,7 @@ pub(crate) fn of_source(
     if let count @ 1.. = summary.dropped_without_area {
         host.warn(&Warning::DroppedRows { count, from: "with a null area" })?;
     }
-    let mut areas: Vec<_> = (0..summary.keys.values.len()).collect();
-    summary.keys.sort(&mut areas, |area| area);
+    let areas = summary.keys.order();
     let moments = moments_column::write(&summary, &areas)?;
     beside_keys(summary.keys.to_columns(&areas)?, vec![moments.into_column()])
 }

@@ -1,7 +1,7 @@
 //! SPREE, from a census table and separate frames of margins.
 
 use bon::Builder;
-use polars::prelude::{Column, IntoColumn, Series};
+use polars::prelude::{Column, IntoColumn};
 #[cfg(feature = "lazy")]
 use polars::prelude::{IntoLazy, LazyFrame};
 use serde::{Deserialize, Serialize};
@@ -14,7 +14,7 @@ use crate::frame::keys::Keyed;
 #[cfg(feature = "lazy")]
 use crate::frame::lazy::{Program, deferred, without_rows};
 use crate::frame::options::{Input, Nulls};
-use crate::frame::results::floats;
+use crate::frame::results::float_series;
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::source::{Projection, Source};
 use crate::frame::table::Table;
@@ -109,9 +109,7 @@ pub(crate) fn of_sources(
     let power = power.transpose()?;
     let cells = power.map(|power| powered(&cells, power)).unwrap_or(cells);
     let raked = rake(cells, &fitting, options.tolerance, options.max_iterations, host)?;
-    let column = |(name, values): (&&str, _)| {
-        Ok(Series::from_arrow((*name).into(), floats(values))?.into_column())
-    };
+    let column = |(name, values): (&&str, _)| Ok(float_series(name, values)?.into_column());
     names.iter().zip([raked, vec![power.unwrap_or(1.0); table.height]]).map(column).collect()
 }
 

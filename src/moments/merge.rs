@@ -5,7 +5,7 @@
 
 use super::spread::Spread;
 use super::{Area, Moments, Products, Shape};
-use crate::numeric::kernels::{packed_index, packed_len};
+use crate::numeric::kernels::{add, packed_index, packed_len};
 
 impl Moments {
     /// Adds `other`, whose variables are the same, and whose area `i` is our `targets[i]`.
@@ -66,10 +66,6 @@ impl Moments {
         gather(&mut selected.products, &self.products, packed_len(width), &pairs);
         (self.shape, self.records, self.products) = (shape, selected.records, selected.products);
     }
-}
-
-fn add(sums: &mut [f64], terms: &[f64]) {
-    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
 }
 
 /// Copies the chosen places of each run of `len` values.

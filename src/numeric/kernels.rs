@@ -50,6 +50,11 @@ pub(crate) fn column(matrix: MatRef<'_, f64>, j: usize) -> &[f64] {
     column.expect("matrices are column-major").as_slice()
 }
 
+/// Adds `terms` to `sums`, place by place.
+pub(crate) fn add(sums: &mut [f64], terms: &[f64]) {
+    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+}
+
 /// The sum of `term(a[i], b[i])`.
 #[inline(always)]
 pub(crate) fn sum_of(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {

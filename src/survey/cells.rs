@@ -4,6 +4,8 @@ use std::collections::HashMap;
 
 use foldhash::fast::RandomState;
 
+use crate::numeric::kernels::add;
+
 pub(super) struct Cells {
     width: usize,
     pairs: Vec<(u32, u32)>,
@@ -51,8 +53,7 @@ impl Cells {
         for (theirs, &(first, second)) in (0..).zip(&other.pairs) {
             let (first, second) = renumber(first, second);
             let ours = self.find(first, second);
-            let pairs = self.sums_mut(ours).iter_mut().zip(other.sums(theirs));
-            pairs.for_each(|(sum, term)| *sum += term);
+            add(self.sums_mut(ours), other.sums(theirs));
         }
     }
 

@@ -203,7 +203,7 @@ impl Survey {
         ];
         let mut results = results(&estimates, own);
         if kind == Kind::Synthetic {
-            results.own.remove(1);
+            results = results.without("synthetic");
         }
         results.into_frame(keyed.to_columns(&rows)?, predict.level)
     }

@@ -57,7 +57,7 @@ impl<'a> Batch<'a> {
         let (units, of_rows) = Units::read(options, table, &mut screen)?;
         let terms =
             survey.calibration.as_ref().map(|c| c.terms.read(table, &mut screen)).transpose()?;
-        let (_, faults) = screen.into_parts();
+        let faults = screen.into_faults();
 
         let mut incomplete: Vec<_> =
             weights.iter().zip(&of_rows).map(|(w, &u)| w.is_nan() | (u == NONE)).collect();
@@ -113,7 +113,7 @@ impl<'a> Batch<'a> {
         let faults = std::mem::take(&mut self.faults);
         let mut screen = Screen::resume(&self.domains, self.survey.options.nulls, faults);
         let read = read(&mut screen);
-        (_, self.faults) = screen.into_parts();
+        self.faults = screen.into_faults();
         read
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bon::Builder;
 use faer::Mat;
-use polars::prelude::{DataFrame, IntoColumn, Series};
+use polars::prelude::{DataFrame, IntoColumn};
 use serde::{Deserialize, Serialize};
 
 use super::Survey;
@@ -14,7 +14,7 @@ use super::calibration::Calibration;
 use super::known_totals::KnownTotals;
 use crate::error::{Error, Result, Warning, quoted};
 use crate::frame::options::{Input, inputs, refuse_unless};
-use crate::frame::results::{beside_keys, floats};
+use crate::frame::results::{beside_keys, float_series};
 use crate::frame::source::Source;
 use crate::frame::table::Table;
 use crate::host::Host;
@@ -105,9 +105,7 @@ impl Survey {
         batch.check()?;
         let names =
             ["weight"].into_iter().chain(self.options.replicates.iter().map(|r| r.name.as_str()));
-        let column = |(name, values): (&str, _)| {
-            Ok(Series::from_arrow(name.into(), floats(values))?.into_column())
-        };
+        let column = |(name, values): (&str, _)| Ok(float_series(name, values)?.into_column());
         let weights =
             names.zip([batch.rows.weights].into_iter().chain(batch.rows.replicates)).map(column);
         let kept = frame.select(keep.iter().map(|input| input.name.as_str()))?;

@@ -194,8 +194,7 @@ impl Survey {
         let categories = self.categories(&options.y)?;
         let mut items = Vec::new();
         for (j, keys) in categories.iter().enumerate() {
-            let mut sorted: Vec<_> = (0..keys.values.len()).collect();
-            keys.sort(&mut sorted, |category| category);
+            let sorted = keys.order();
             items.extend(sorted.into_iter().map(|category| (j, category)));
         }
         let sums = self.stream((&options.by, &options.y), options.variance(), |mut batch| {

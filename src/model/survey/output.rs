@@ -35,8 +35,7 @@ pub(super) fn direct_frame(
     (items, labels): (usize, Vec<Column>),
     mut row: impl FnMut(usize, usize) -> Row,
 ) -> Result<DataFrame> {
-    let mut sorted: Vec<_> = (0..domains.values.len()).collect();
-    domains.sort(&mut sorted, |domain| domain);
+    let sorted = domains.order();
     let pairs = || sorted.iter().flat_map(|&domain| (0..items).map(move |item| (domain, item)));
     let rows: Vec<_> = pairs().map(|(domain, item)| row(domain, item)).collect();
 

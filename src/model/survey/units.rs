@@ -62,8 +62,7 @@ impl Units {
 
     /// The design, and its number for each unit.
     pub fn design(&self, options: &SurveyOptions) -> Result<(Design, Vec<u32>)> {
-        let mut sorted: Vec<_> = (0..self.keys.values.len()).collect();
-        self.keys.sort(&mut sorted, |key| key);
+        let sorted = self.keys.order();
         // Each unit in the design's order, with its key.
         let mut units: Vec<(u32, usize)> = sorted.iter().map(|&key| (key as u32, key)).collect();
         if let Some(rows) = &self.rows {
