@@ -90,11 +90,59 @@ def design_survey(folder):
     return lambda: sae.Survey(data, **design).mean("y", by="domain")
 
 
+def poverty_inputs(folder):
+    survey = pl.read_parquet(folder / "survey.parquet")
+    return survey, pl.scan_parquet(folder / "census.parquet"), 0.6 * survey["income"].median()
+
+
+def poverty_job(folder, transform="log", replicates=0, **options):
+    import polars_sae as sae
+
+    options |= {"replicates": replicates} if replicates else {"mse": None}
+
+    def work():
+        survey, census, line = poverty_inputs(folder)
+        fit = sae.NestedError.fit(survey, y="income", x=X, area="area", transform=transform)
+        return fit.indicators(census=census, poverty_line=line, **options)
+
+    return work
+
+
+def poverty_measures(folder, replicates):
+    return poverty_job(folder, replicates=replicates)
+
+
+def poverty_box_cox(folder, replicates):
+    return poverty_job(folder, "box_cox", replicates)
+
+
+def poverty_gini(folder):
+    return poverty_job(folder, indicators="gini", simulations=50)
+
+
+def poverty_peer(folder, simulations, gini):
+    from svy_sae.core.enumerations import Indicator
+    from svy_sae.models import UnitLevel
+
+    names = ["MEAN", "POVERTY_HEADCOUNT", "POVERTY_GAP", "POVERTY_SEVERITY"]
+    options = {"x": X, "area": "area", "transformation": "log", "n_mc": simulations, "n_reps": 0}
+    options["indicators"] = [Indicator[name] for name in (["GINI"] if gini else names)]
+
+    def work():
+        survey, census, line = poverty_inputs(folder)
+        return UnitLevel(survey).ebp("income", pop_data=census.collect(), threshold=line, **options)
+
+    return work
+
+
 def measure(work):
-    """The median of at least five runs and two seconds, after one run to warm up."""
+    """The median of five runs and two seconds, or as many runs as begin within half a minute.
+
+    One run comes first, to warm up.
+    """
     work()
     times = []
-    while len(times) < 5 or sum(times) < 2:
+    while (len(times) < 5 and sum(times) < 30) or sum(times) < 2:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)

@@ -35,7 +35,7 @@ def row(label, job, *arguments, baseline=None, python=sys.executable):
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     seconds, megabytes = json.loads(output.splitlines()[-1])
     ratio = seconds / (baseline or seconds)
-    print(f"| {label} | {seconds:.3g} | {ratio:.2f} | {megabytes:,.0f} |", flush=True)
+    print(f"| {label} | {seconds:.3g} | {ratio:.3g} | {megabytes:,.0f} |", flush=True)
     return seconds
 
 
@@ -75,8 +75,26 @@ def design(_):
         row(f"{rows}: `Survey.mean`", "design_survey", folder, baseline=floor)
 
 
+def poverty(options):
+    folder, peers = inputs("poverty"), [None, None]
+    if options.peer_python:
+        python = peer_environment(options.peer_python)
+        peers = [
+            row(f"svy-sae: {label}", "poverty_peer", folder, *numbers, python=python)
+            for label, *numbers in [("the four, 200 simulations", 200, 0), ("Gini", 50, 1)]
+        ]
+    for scale in (1, 10):
+        folder, rows = inputs("poverty", scale), f"{2.5 * scale:g}M rows"
+        jobs = [("the four", "poverty_measures", 0), ("with MSE", "poverty_measures", 200)]
+        if scale == 1:
+            jobs += [("Box-Cox", "poverty_box_cox", 0), ("with MSE", "poverty_box_cox", 200)]
+        for label, job, replicates in jobs:
+            row(f"{rows}: {label}", job, folder, replicates, baseline=peers[0])
+        row(f"{rows}: Gini", "poverty_gini", folder, baseline=peers[1])
+
+
 if __name__ == "__main__":
-    benchmarks = {benchmark.__name__: benchmark for benchmark in (microdata, areas, groups, design)}
+    benchmarks = {job.__name__: job for job in (microdata, areas, groups, design, poverty)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(benchmarks), help=", ".join(benchmarks))
     parser.add_argument("--peer-python", help="Python 3.12 or later, to install and time svy-sae")

@@ -87,6 +87,18 @@ pub(crate) enum Warning {
     NegativePopulation(String),
     NoSyntheticError,
     RisingVariances,
+    /// Of a two-fold model: "area" or "subarea".
+    ZeroComponent(&'static str),
+    /// The name of a transform's parameter.
+    TransformAtLimit(&'static str),
+    /// The largest share that is cut off, and where that is.
+    CutMass(String),
+    UnlinkedUnits(u64),
+    /// The regions, listed.
+    NoBenchmark(String),
+    /// The indicators, listed.
+    UndefinedIndicators(String),
+    EntropyOfPositive,
 }
 
 impl Display for Warning {
@@ -125,6 +137,39 @@ impl Display for Warning {
                  explains, so their own error cannot be estimated. An optimal weight is zero, and \
                  an averaged MSE is taken as the mean variance of the direct estimates, \
                  which errs high",
+            ),
+            Self::ZeroComponent(level) => write!(
+                f,
+                "the {level} variance is estimated at zero, so {level}s get no effect of their own \
+                 and the MSE may be too small. Try fewer covariates, or a one-fold model"
+            ),
+            Self::TransformAtLimit(parameter) => write!(
+                f,
+                "the transform's `{parameter}` is at the end of the range that is searched, so the \
+                 errors may still be far from normal. Try another transform, or none"
+            ),
+            Self::CutMass(worst) => write!(
+                f,
+                "the model gives probability to values that Box-Cox cannot transform back, as much \
+                 as {worst}. They are left out, and the estimates depend on that. Try \
+                 transform=\"dual\" or \"log_shift\""
+            ),
+            Self::UnlinkedUnits(count) => write!(
+                f,
+                "the census lacks {} of its areas; they are used in the fit, but their values are \
+                 not counted in the estimates",
+                counted(*count, "sampled unit")
+            ),
+            Self::NoBenchmark(regions) => {
+                write!(f, "regions with no sample are not benchmarked: {regions}")
+            }
+            Self::UndefinedIndicators(names) => write!(
+                f,
+                "some simulated populations have no finite value of {names}, as when their total \
+                 is not positive; the estimate or its MSE is null there"
+            ),
+            Self::EntropyOfPositive => f.write_str(
+                "this model can give values that are not positive, and an entropy leaves those out",
             ),
             Self::DroppedRows { count, from } => {
                 write!(f, "dropped {} {from}", counted(*count, "row"))

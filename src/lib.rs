@@ -35,6 +35,7 @@ mod error;
 mod host;
 
 mod numeric;
+mod resample;
 
 mod moments;
 
@@ -44,6 +45,8 @@ mod adjust;
 mod area;
 mod survey;
 mod unit;
+
+mod poverty;
 
 mod frame;
 
@@ -68,6 +71,9 @@ pub use model::demographic::{
 };
 pub use model::fay_herriot::{FayHerriot, FayHerriotOptions};
 pub use model::fit::FitSummary;
+pub use model::indicators::{
+    CustomIndicator, Indicator, IndicatorMethod, IndicatorOptions, PovertyLine,
+};
 pub use model::james_stein::JamesSteinOptions;
 pub use model::moments::MomentsOptions;
 pub use model::nested_error::{NestedError, NestedErrorOptions};
@@ -87,3 +93,4 @@ pub use survey::regression::AssistingModel;
 pub use survey::replicates::ReplicateMethod;
 pub use unit::nested_error::NestedErrorMethod;
 pub use unit::prediction::Quantity;
+pub use unit::transform::NestedErrorTransform;

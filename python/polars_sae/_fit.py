@@ -34,7 +34,7 @@ class Fit(Generic[Native]):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The variances: `area_variance`, and `unit_variance` in a unit-level model."""
+        """The variances, such as `area_variance`, and any parameters but the coefficients."""
         return dict(self._record["parameters"])
 
     @property
@@ -74,7 +74,7 @@ class Fit(Generic[Native]):
 
     @property
     def on_boundary(self) -> bool:
-        """Whether the area variance is estimated at zero."""
+        """Whether a variance of effects is estimated at zero."""
         return bool(self._record["on_boundary"])
 
     @property

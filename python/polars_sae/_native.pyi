@@ -1,5 +1,6 @@
 import polars as pl
 
+from polars_sae._indicators import Expressions
 from polars_sae._source import Source
 
 __version__: str
@@ -14,6 +15,13 @@ class NestedError:
     def describe(self) -> tuple[str, str, pl.DataFrame, str]: ...
     def predict_means(self, means: Source, options: str) -> pl.DataFrame: ...
     def predict_census(self, census: Source, options: str) -> pl.DataFrame: ...
+    def indicators(
+        self,
+        census: Source,
+        survey: Source | None,
+        options: str,
+        own: tuple[Expressions, list[str]],
+    ) -> pl.DataFrame: ...
 
 class Survey:
     def __init__(self, data: Source, options: str) -> None: ...

@@ -1,11 +1,21 @@
 """The nested-error model, as an expression and as a class."""
 
+from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
 import polars as pl
 
 from polars_sae import _native
 from polars_sae._fit import Fit
+from polars_sae._indicators import (
+    USUAL,
+    Expressions,
+    Indicator,
+    Levels,
+    PovertyLine,
+    levels,
+    one_or_several,
+)
 from polars_sae._moments import unit_columns
 from polars_sae._options import (
     Mse,
@@ -13,6 +23,7 @@ from polars_sae._options import (
     Nulls,
     Quantity,
     known_options,
+    names,
     optional_name,
     prediction,
     to_json,
@@ -21,6 +32,7 @@ from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
 from polars_sae._source import Frame, Source, population
 
 Method: TypeAlias = Literal["reml", "ml", "henderson"]
+Transform: TypeAlias = Literal["none", "log", "log_shift", "box_cox", "dual"] | None
 
 
 @known_options
@@ -76,23 +88,48 @@ class NestedError(Fit[_native.NestedError]):
         y: str,
         area: Names,
         x: Names = (),
+        subarea: Names = (),
+        unit: Names = (),
+        weight: str | None = None,
+        transform: Transform = None,
+        shift: float = 0.0,
         variance_scale: str | None = None,
+        variance_x: Names = (),
         method: Method = "reml",
         nulls: Nulls = "error",
     ) -> "NestedError":
-        """Fit the model in one pass over the rows, which need not fit in memory.
+        """Fit the model in one pass over the rows.
+
+        They need not fit in memory, unless there is a `unit`, `weight`, `transform` or
+        `variance_x`. Such a fit keeps them.
 
         Args:
             data: A row for each sampled unit.
             y: The response.
             area: The key column, or several.
             x: The covariates. Text is dummy-coded, and an intercept is always added.
+            subarea: The keys of subareas within an area, which then have effects of their own.
+            unit: The keys by which a sampled unit is found in its area and subarea of a census.
+            weight: The survey weights, for the pseudo-EBLUP of You and Rao.
+            transform: What is taken to be normal, if not `y` itself. REML chooses the shift of
+                "log_shift", and the `lambda` of "box_cox" and "dual".
+            shift: What is added to `y` before "log", "box_cox" or "dual".
             variance_scale: A positive column to which a unit's error variance is proportional.
+            variance_x: The covariates of a model for that variance, the alpha model.
             method: How the variances are estimated: by REML, by maximum likelihood, or by
                 Henderson's method III.
             nulls: "drop" leaves out rows with a null or NaN in one of these columns.
         """
-        options = unit_columns(y, x, area, variance_scale) | {"method": method, "nulls": nulls}
+        options = unit_columns(y, x, area, variance_scale) | {
+            "subarea": names("subarea", subarea),
+            "unit": names("unit", unit),
+            "weight": optional_name("weight", weight),
+            "transform": "none" if transform is None else transform,
+            "shift": shift,
+            "variance_x": names("variance_x", variance_x),
+            "method": method,
+            "nulls": nulls,
+        }
         return cls(_native.NestedError(Source(data), to_json(options)))
 
     @known_options
@@ -104,10 +141,14 @@ class NestedError(Fit[_native.NestedError]):
         census: Frame | None = None,
         quantity: Quantity = "mean",
         nulls: Nulls = "error",
-        mse: Mse = "analytic",
+        mse: Literal["auto", "analytic", "bootstrap", "wild"] | None = "auto",
+        replicates: int = 200,
+        seed: int = 0,
         level: float = 0.95,
     ) -> pl.DataFrame:
-        """The EBLUP of every area in the population, which is given as `means` or as a `census`.
+        """The mean of every area in the population, which is given as `means` or as a `census`.
+
+        A fit with a `transform` needs the census, and gives the mean of `y` itself.
 
         Args:
             means: A row for each area: its keys, and the population mean of each term in a column
@@ -118,7 +159,11 @@ class NestedError(Fit[_native.NestedError]):
                 It is streamed.
             quantity: The mean, or the total, which needs `size` or a `census`.
             nulls: "drop" leaves out incomplete rows of the population, with a warning.
-            mse: "analytic" is the second-order formula of Prasad and Rao. None skips it.
+            mse: "analytic" is the second-order formula of Prasad and Rao. "auto" takes that, or the
+                parametric "bootstrap" if the fit has a `transform`, `subarea` or `variance_x`.
+                "wild" is a bootstrap for errors that are not normal. None skips it.
+            replicates: Of a bootstrap.
+            seed: Of its random numbers.
             level: The coverage of the intervals.
 
         Returns:
@@ -126,7 +171,79 @@ class NestedError(Fit[_native.NestedError]):
             `synthetic` and `shrinkage`, sorted by key.
         """
         size = optional_name("size", size)
-        options = to_json(prediction(mse, level=level, size=size, quantity=quantity, nulls=nulls))
+        options = prediction(mse, level=level, size=size, quantity=quantity, nulls=nulls)
         source, is_census = population(means, census)
         predict = self._native.predict_census if is_census else self._native.predict_means
-        return predict(source, options)
+        return predict(source, to_json(options | {"replicates": replicates, "seed": seed}))
+
+    @known_options
+    def indicators(
+        self,
+        *,
+        census: Frame,
+        indicators: Indicator | Iterable[Indicator] = USUAL,
+        poverty_line: PovertyLine | Iterable[PovertyLine] | None = None,
+        by: Levels | None = None,
+        census_weight: str | None = None,
+        method: Literal["census_eb", "linked_eb", "ell"] | None = None,
+        benchmark: Names | None = None,
+        survey: Frame | None = None,
+        survey_weight: str | None = None,
+        nulls: Nulls = "error",
+        mse: Literal["bootstrap", "wild"] | None = "bootstrap",
+        replicates: int = 200,
+        simulations: int = 50,
+        seed: int = 0,
+        level: float = 0.95,
+    ) -> pl.DataFrame:
+        """Empirical best estimates of poverty and inequality over a census.
+
+        Args:
+            census: A row for each unit, with its keys and covariates. It is streamed.
+            indicators: Any of "mean", "total", "headcount", "poverty_gap" and "poverty_severity",
+                which are exact, and of "median", "quantile[0.1]", "gini", "quintile_share" and
+                "entropy[1]", which are simulated. So is an aggregation of your own, of `y` and
+                any columns of the census, such as `pl.col("income").std().alias("spread")`.
+            poverty_line: A number, a column of the census, `{"share_of_median": 0.6}`, or a list.
+            by: The keys to report by, in place of the fit's areas. A list of lists is several
+                levels, and `[]` is the whole census.
+            census_weight: How many each row counts for, such as the members of a household.
+            method: Census EB, or the linked EB if the fit has a `unit` key, unless given.
+            benchmark: The keys of regions whose estimates must agree with the direct ones of
+                `survey`.
+            survey: The rows of the fit again, with the columns that a `benchmark` or a share of
+                the median needs.
+            survey_weight: The weights of its direct estimates and its median, if not the fit's.
+                They are multiplied by its own `census_weight` column.
+            nulls: "drop" leaves out incomplete rows of the census, with a warning.
+            mse: The parametric "bootstrap", or a "wild" one for errors that are not normal. None
+                skips it.
+            replicates: Of the bootstrap.
+            simulations: The populations over which a simulated indicator is averaged.
+            seed: Of the random numbers.
+            level: The coverage of the intervals.
+
+        Returns:
+            The keys, `indicator`, `estimate`, `mse`, `cv`, `lower`, `upper`, `n`, `sampled`,
+            `poverty_line` and `size`, sorted by level and key.
+        """
+        own = Expressions(one_or_several(indicators), self.options["y"])
+        options = prediction(
+            mse,
+            indicators=own.options,
+            poverty_line=one_or_several(poverty_line),
+            by=levels(by),
+            census_weight=optional_name("census_weight", census_weight),
+            method=method,
+            benchmark=None if benchmark is None else names("benchmark", benchmark),
+            survey_weight=optional_name("survey_weight", survey_weight),
+            nulls=nulls,
+            replicates=replicates,
+            simulations=simulations,
+            seed=seed,
+            level=level,
+        )
+        rows = None if survey is None else Source(survey, "survey")
+        return self._native.indicators(
+            Source(census, "census"), rows, to_json(options), (own, own.columns)
+        )

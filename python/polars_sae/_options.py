@@ -80,7 +80,7 @@ def records(
     return items
 
 
-def prediction(mse: Mse, **others: object) -> dict[str, object]:
+def prediction(mse: str | None, **others: object) -> dict[str, object]:
     """The options of a prediction. Rust has a name for no MSE."""
     return {"mse": "none" if mse is None else mse, **others}
 

@@ -6,8 +6,8 @@ from typing import Any, Protocol, TypeAlias
 
 import polars as pl
 import polars.selectors as cs
-from tqdm import tqdm
 
+from polars_sae import _progress
 from polars_sae._errors import ColumnError, OptionError
 
 
@@ -19,15 +19,13 @@ class ArrowStream(Protocol):
 
 Frame: TypeAlias = pl.DataFrame | pl.LazyFrame | ArrowStream
 
-#: Seconds of reading before progress is shown.
-PROGRESS_DELAY = 1.5
-
 
 class Source:
     def __init__(self, data: Frame, option: str = "data", *, reread: bool = False) -> None:
         """A stream may serve only once, so one that is to be `reread` is held in memory."""
         # pandas converts every column and its index to export a stream, so it waits for `_select`.
         self._pandas: Any = None
+        self._once = self._hold = self._was_read = False
         pandas = sys.modules.get("pandas")
         if isinstance(data, pl.DataFrame | pl.LazyFrame):
             self._frame = data.lazy()
@@ -35,6 +33,7 @@ class Source:
             self._pandas = data.copy(deep=False)
         elif hasattr(data, "__arrow_c_stream__"):
             self._frame = pl.scan_arrow_c_stream(data)
+            self._once = not reread
             if reread:
                 self._frame = self._frame.collect().lazy()
         else:
@@ -54,6 +53,10 @@ class Source:
             return Source(self._pandas.iloc[:0])
         return Source(pl.DataFrame(schema=self._frame.collect_schema()))
 
+    def expect_rereading(self) -> None:
+        """The columns that are read next will be read again, so a stream's must be held."""
+        self._hold = self._once
+
     def collect(self, columns: list[str]) -> pl.DataFrame:
         return self._select(columns).collect()
 
@@ -61,12 +64,18 @@ class Source:
         """The columns with no rows, so that their types are checked first, and then the data."""
         query = self._select(columns)
         yield pl.DataFrame(schema=query.collect_schema())
+        if self._hold:
+            query = self._frame = query.collect().lazy()
+            self._hold = False
         # These types would be rebuilt row by row on arrival. Rust has seen them, so the rows can
         # cross as text and as codes.
         query = query.with_columns(
             cs.categorical().as_expr().cast(pl.String), cs.enum().as_expr().to_physical()
         )
-        yield from _with_progress(query.collect_batches(chunk_size=rows, engine="streaming"))
+        batches = query.collect_batches(chunk_size=rows, engine="streaming")
+        # A computation that reads again shows its own progress.
+        first, self._was_read = not self._was_read, True
+        yield from _with_progress(batches) if first else batches
 
     def _select(self, columns: list[str]) -> pl.LazyFrame:
         if self._pandas is not None:
@@ -88,13 +97,11 @@ def population(means: Frame | None, census: Frame | None) -> tuple[Source, bool]
 
 
 def _with_progress(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not watched:
+    progress = _progress.line("Reading", unit=" rows", unit_scale=True)
+    if progress is None:
         yield from batches
         return
-    with tqdm(
-        desc="Reading", unit=" rows", unit_scale=True, delay=PROGRESS_DELAY, leave=False
-    ) as progress:
+    with progress:
         for batch in batches:
             yield batch
             progress.update(batch.height)

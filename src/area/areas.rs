@@ -72,7 +72,7 @@ impl Areas {
     }
 
     /// Weighted by the inverses of the sampling variances, which are positive.
-    pub(super) fn least_squares(&self, terms: &[String], host: &dyn Host) -> Result<LeastSquares> {
+    pub fn least_squares(&self, terms: &[String], host: &dyn Host) -> Result<LeastSquares> {
         let (regression, unit) = self.regression(terms, host)?;
         let solution = regression.solve(0.0)?;
         let coefficients = regression.coefficients(&solution, 1.0).rescaled(unit.sqrt());

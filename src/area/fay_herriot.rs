@@ -13,7 +13,7 @@ use std::f64::consts::TAU;
 use serde::{Deserialize, Serialize};
 
 use super::Areas;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Warning};
 use crate::host::Host;
 use crate::mixed::{Estimates, Fitted, Likelihood, Regression, Solution, VarianceEstimate};
 use crate::numeric::kernels::{column, sum_of};
@@ -74,10 +74,14 @@ impl Model {
         let on_boundary = value == lower;
         let fitted = Fitted {
             coefficients: regression.coefficients(&solution, 1.0).rescaled(unit.sqrt()),
-            parameters: vec![("area_variance", if on_boundary { 0.0 } else { value * unit })],
+            parameters: vec![(
+                "area_variance".into(),
+                if on_boundary { 0.0 } else { value * unit },
+            )],
             log_likelihood: -deviance / 2.0,
             iterations,
             on_boundary,
+            warnings: on_boundary.then_some(Warning::ZeroAreaVariance).into_iter().collect(),
         };
         let area_variance = with_error(value, method, regression.noise(), &solution);
         Ok(Self { fitted, areas, area_variance, unit })

@@ -14,10 +14,11 @@ use crate::frame::table::Table;
 use crate::frame::{moments_column, results};
 use crate::host::Host;
 use crate::model::fit::warn_of;
-use crate::model::nested_error::MomentsFit;
+use crate::model::nested_error::{Parts, UnitFit};
 use crate::model::population::{PopulationAreas, check_quantity};
 use crate::model::predict::MIXED_COLUMNS;
 use crate::moments::Products;
+use crate::unit::effects::Place;
 use crate::unit::nested_error::NestedErrorMethod;
 
 /// The columns and the method of the expression `nested_error`.
@@ -71,8 +72,8 @@ impl Kernel for FitAndPredict<NestedErrorExprOptions> {
             || Error::Model(format!("too few areas: `{}` holds no moments", moments.name));
         let sample = sample.ok_or_else(no_sample)?;
         let scale = sample.variance_scale.clone();
-        let fit = MomentsFit::new(sample, model.method, host)?;
-        warn_of(&fit.model.fitted, host)?;
+        let fit = UnitFit::of_moments(sample, 0, model.method, host)?;
+        warn_of(&fit.model.report(), host)?;
 
         let (means, size) = (table.many(&model.means)?, table.optional(predict.size.as_ref())?);
         let needs = fit.needs(size.is_some(), predict);
@@ -90,7 +91,7 @@ impl Kernel for FitAndPredict<NestedErrorExprOptions> {
 
         // A full join leaves nothing but nulls beside a sampled area that the population lacks.
         let nulls: Vec<_> = means.iter().chain(&size).map(|column| column.null_mask()).collect();
-        let sampled = |row| fit.model.moments.area(row).tally.count > 0;
+        let sampled = |row| fit.model.fit.sample(Some(row)).is_some();
         let unmatched =
             |&row: &usize| !nulls.is_empty() && nulls.iter().all(|n| n[row]) && sampled(row);
         let unmatched: Vec<_> = (0..table.height).filter(unmatched).collect();
@@ -98,7 +99,10 @@ impl Kernel for FitAndPredict<NestedErrorExprOptions> {
         unmatched.iter().for_each(|&row| screen.leave_out(row));
         let population = PopulationAreas::from_means(&needs, &means, size, &mut screen)?;
         let rows = screen.finish()?;
-        let results = fit.predict(&population, &keyed, &rows, Some, predict)?;
+        let places: Vec<_> = rows.rows().map(|area| Place { area, group: Some(area) }).collect();
+        let (population, keyed) = (&population, &keyed);
+        let parts = Parts { population, keyed, rows: &rows, places: &places, by_area: false };
+        let results = fit.predict(&parts, predict, host)?;
         if !unmatched.is_empty() {
             host.warn(&Warning::MissingFromPopulation(keyed.labels(&unmatched)))?;
         }

@@ -79,8 +79,18 @@ impl Keys {
         }
     }
 
-    /// Where each of our keys is in `sample`, whose columns must be of the same kinds.
-    pub fn positions_in(&self, sample: &Self) -> Result<Vec<Option<usize>>> {
+    /// The distinct keys in some of the columns, and the place of each of ours among them.
+    pub fn project(&self, columns: &[usize]) -> (Self, Vec<usize>) {
+        let fields: Vec<_> = columns.iter().map(|&j| self.fields[j].clone()).collect();
+        let part = |key: &Key| columns.iter().map(|&j| key[j].clone()).collect();
+        let parts = Self { fields: vec![], values: self.values.iter().map(part).collect() };
+        let mut keys = Self { fields, values: vec![] };
+        let places = KeyIndex::default().absorb(&mut keys, parts);
+        (keys, places)
+    }
+
+    /// Refuses columns whose kinds differ from those of the `sample`'s.
+    pub fn check_kinds(&self, sample: &Self) -> Result<()> {
         for (ours, theirs) in self.fields.iter().zip(&sample.fields) {
             if Kind::of(&ours.dtype) != Kind::of(&theirs.dtype) {
                 let (ours, name, theirs) =
@@ -94,6 +104,12 @@ impl Keys {
                 ));
             }
         }
+        Ok(())
+    }
+
+    /// Where each of our keys is in `sample`, whose columns must be of the same kinds.
+    pub fn positions_in(&self, sample: &Self) -> Result<Vec<Option<usize>>> {
+        self.check_kinds(sample)?;
         let positions: PlHashMap<&Key, usize> = sample.values.iter().zip(0..).collect();
         Ok(self.values.iter().map(|key| positions.get(key).copied()).collect())
     }

@@ -109,6 +109,7 @@ pub(crate) fn parse<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {
             "expected value" => "expected a string".into(),
             _ => (problem.replace("unknown variant", "unknown value"))
                 .replace("usize", "a whole number")
+                .replace("u64", "a whole number")
                 .replace("f64", "a number"),
         };
         Error::option(option.unwrap_or_default(), problem)

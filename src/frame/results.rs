@@ -71,19 +71,37 @@ impl Results {
         self.own.iter().map(|column| column.0).collect()
     }
 
-    fn into_arrays(self, level: f64) -> Vec<ArrayRef> {
-        let derived = |formula: &dyn Fn(f64, f64) -> f64| -> Vec<_> {
-            let pairs = self.estimate.iter().zip(&self.mse);
-            pairs.map(|(&estimate, mse)| formula(estimate, mse.sqrt())).collect()
-        };
-        let cv = derived(&|estimate, error| error / estimate.abs());
-        let (lower, upper) = self.interval.unwrap_or_else(|| {
-            let z = -Normal::standard().inverse_cdf((1.0 - level) / 2.0);
-            (
-                derived(&|estimate, error| estimate - z * error),
-                derived(&|estimate, error| estimate + z * error),
-            )
-        });
+    /// A figure of each estimate and its standard error.
+    fn derived(&self, formula: impl Fn(f64, f64) -> f64) -> Vec<f64> {
+        let pairs = self.estimate.iter().zip(&self.mse);
+        pairs.map(|(&estimate, mse)| formula(estimate, mse.sqrt())).collect()
+    }
+
+    fn normal_interval(&self, level: f64) -> (Vec<f64>, Vec<f64>) {
+        let z = -Normal::standard().inverse_cdf((1.0 - level) / 2.0);
+        (
+            self.derived(|estimate, error| estimate - z * error),
+            self.derived(|estimate, error| estimate + z * error),
+        )
+    }
+
+    /// With normal intervals that end where the range of each estimate does, if it is within that.
+    pub fn within(self, ranges: impl Iterator<Item = (f64, f64)>, level: f64) -> Self {
+        let (mut lower, mut upper) = self.normal_interval(level);
+        for (i, (low, high)) in ranges.enumerate() {
+            if lower[i] < low && low <= self.estimate[i] {
+                lower[i] = low;
+            }
+            if upper[i] > high && high >= self.estimate[i] {
+                upper[i] = high;
+            }
+        }
+        Self { interval: Some((lower, upper)), ..self }
+    }
+
+    fn into_arrays(mut self, level: f64) -> Vec<ArrayRef> {
+        let cv = self.derived(|estimate, error| error / estimate.abs());
+        let (lower, upper) = self.interval.take().unwrap_or_else(|| self.normal_interval(level));
         let array = |(name, values): (&str, Vec<f64>)| match COUNTS.contains(&name) {
             true => {
                 let counts =

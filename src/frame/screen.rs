@@ -3,9 +3,9 @@
 use super::codes::MISSING;
 use super::keys::Keyed;
 use super::numbers::Numbers;
-use super::options::Nulls;
+use super::options::{Input, Nulls};
 use super::selection::Selection;
-use super::table::Col;
+use super::table::{Col, Table};
 use crate::error::{EXAMPLES, Error, Result, counted};
 use crate::numeric::kernels::{BLOCK, vectorised};
 use crate::numeric::parallel::pieces;
@@ -194,6 +194,16 @@ impl<'a> Screen<'a> {
     /// Reads and screens a column.
     pub fn read(&mut self, column: &Col, rule: Rule) -> Result<Vec<f64>> {
         self.read_with_gaps(column, rule, |_| false)
+    }
+
+    /// The same for an optional input.
+    pub fn read_optional(
+        &mut self,
+        table: &Table,
+        input: Option<&Input>,
+        rule: Rule,
+    ) -> Result<Option<Vec<f64>>> {
+        table.optional(input)?.map(|column| self.read(column, rule)).transpose()
     }
 
     /// The same, where a missing value is in order in the rows for which `gap` holds.

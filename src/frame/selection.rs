@@ -2,6 +2,10 @@
 
 use std::ops::Range;
 
+use polars::prelude::{DataFrame, IdxCa, IdxSize};
+
+use crate::error::Result;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Selection {
     /// The number of rows in the table.
@@ -52,6 +56,13 @@ impl Selection {
             None => values,
             Some(rows) => rows.iter().map(|&row| values[row]).collect(),
         }
+    }
+
+    /// The selected rows of a frame.
+    pub fn of_frame(&self, frame: DataFrame) -> Result<DataFrame> {
+        let Some(rows) = &self.rows else { return Ok(frame) };
+        let rows = rows.iter().map(|&row| row as IdxSize).collect();
+        Ok(frame.take(&IdxCa::from_vec("".into(), rows))?)
     }
 
     /// The reverse of [`Self::gather`], with `filler` in the other rows.

@@ -14,6 +14,11 @@ const BATCH_VALUES: usize = 6_000_000;
 pub(crate) trait Source {
     fn column_names(&self) -> Result<Vec<String>>;
 
+    /// Hears that the columns which are next asked for will be asked for again.
+    fn expect_rereading(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// These columns, whole.
     fn collect(&self, columns: &[String]) -> Result<DataFrame>;
 
@@ -63,21 +68,40 @@ impl<'a> Projection<'a> {
         self.source.collect(&self.columns)
     }
 
-    /// Reduces batches on several threads while the source reads on, and merges them in order.
-    /// Faults are counted to the end. `derived` is how many more values `work` holds for each row.
+    /// Works on batches on several threads while the source reads on, and consumes the results in
+    /// order. Faults are counted to the end. `derived` is how many more values `work` holds for each
+    /// row.
+    pub fn for_each<T: Send>(
+        &self,
+        derived: usize,
+        work: impl Fn(&DataFrame) -> Result<(T, Faults)> + Sync,
+        mut consume: impl FnMut(T) -> Result<()>,
+    ) -> Result<()> {
+        let rows = (BATCH_VALUES / (self.columns.len() + derived).max(1)).clamp(10_000, 500_000);
+        let mut faults = Faults::default();
+        pipeline(
+            |visit| self.source.for_each_batch(&self.columns, rows, visit),
+            |batch| work(&batch),
+            |(result, found)| {
+                faults.merge(found);
+                consume(result)
+            },
+        )?;
+        faults.check()
+    }
+
+    /// The same, where the results are merged into one.
     pub fn reduce<T: Send>(
         &self,
         derived: usize,
         work: impl Fn(&Table) -> Result<(T, Faults)> + Sync,
         mut merge: impl FnMut(&mut T, T) -> Result<()>,
     ) -> Result<T> {
-        let rows = (BATCH_VALUES / (self.columns.len() + derived).max(1)).clamp(10_000, 500_000);
-        let (mut total, mut faults) = (None, Faults::default());
-        pipeline(
-            |visit| self.source.for_each_batch(&self.columns, rows, visit),
-            |batch| work(&Table::of_frame(&batch)),
-            |(state, found)| {
-                faults.merge(found);
+        let mut total = None;
+        self.for_each(
+            derived,
+            |batch| work(&Table::of_frame(batch)),
+            |state| {
                 match &mut total {
                     Some(total) => merge(total, state)?,
                     None => total = Some(state),
@@ -85,7 +109,6 @@ impl<'a> Projection<'a> {
                 Ok(())
             },
         )?;
-        faults.check()?;
         Ok(total.expect("a source begins with an empty batch"))
     }
 }

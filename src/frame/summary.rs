@@ -117,10 +117,6 @@ impl Plan {
 }
 
 impl Summary {
-    pub fn rows_used(&self) -> u64 {
-        self.moments.areas().map(|area| area.tally.count).sum()
-    }
-
     pub fn rows_dropped(&self) -> u64 {
         self.dropped_without_area + self.dropped.iter().sum::<u64>()
     }

@@ -2,6 +2,7 @@
 
 use faer::{Mat, MatRef};
 
+use super::Linear;
 use super::regression::product;
 use crate::numeric::kernels::column;
 
@@ -35,6 +36,33 @@ impl Coefficients {
         self.origin[response] *= unit;
         self.root_and_values *= faer::Scale(unit);
         self
+    }
+
+    /// The same fit to a response that is larger by `offset`.
+    pub fn shifted(mut self, offset: f64) -> Self {
+        let response = self.terms();
+        self.origin[response] += offset;
+        self
+    }
+
+    /// A square root of the covariance matrix. Rows times it are about orthonormal.
+    pub fn root(&self) -> MatRef<'_, f64> {
+        self.root_and_values.subcols(0, self.terms())
+    }
+
+    /// Another estimate. In the basis of the [`root`](Self::root), the columns of `change` are a
+    /// square root of its covariance matrix, and then its distance from this one.
+    pub fn moved(&self, change: MatRef<'_, f64>) -> Self {
+        let (mut root_and_values, last) = (product(self.root(), change), self.terms());
+        (0..last).for_each(|i| root_and_values[(i, last)] += self.root_and_values[(i, last)]);
+        Self { origin: self.origin.clone(), root_and_values }
+    }
+
+    pub fn regression(&self) -> Linear {
+        let terms = self.terms();
+        let values = self.root_and_values.col_as_slice(terms);
+        let (slopes, origin) = (values[1..].to_vec(), self.origin[1..terms].to_vec());
+        Linear { intercept: self.origin[terms] + values[0], slopes, origin }
     }
 
     pub fn terms(&self) -> usize {

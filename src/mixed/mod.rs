@@ -11,21 +11,26 @@
 
 mod coefficients;
 mod effect;
+mod linear;
 mod regression;
 mod standardise;
 
 pub(crate) use coefficients::{Coefficients, Combinations};
 pub(crate) use effect::{Estimates, VarianceEstimate};
-pub(crate) use regression::{Likelihood, Regression, Solution};
+pub(crate) use linear::Linear;
+pub(crate) use regression::{Likelihood, Regression, Solution, product};
 pub(crate) use standardise::Design;
+
+use crate::error::Warning;
 
 /// What every fit of such a model reports.
 #[derive(Clone, Debug)]
 pub(crate) struct Fitted {
     pub coefficients: Coefficients,
-    pub parameters: Vec<(&'static str, f64)>,
+    pub parameters: Vec<(String, f64)>,
     pub log_likelihood: f64,
     /// How often the search solved the regression.
     pub iterations: usize,
     pub on_boundary: bool,
+    pub warnings: Vec<Warning>,
 }

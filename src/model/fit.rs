@@ -30,11 +30,11 @@ pub struct FitSummary {
     pub iterations: usize,
     /// Always true, since a fit that does not converge is an error.
     pub converged: bool,
-    /// Whether the area variance is estimated at zero.
+    /// Whether a variance of effects is estimated at zero.
     pub on_boundary: bool,
     /// What the fit warned of.
     pub warnings: Vec<String>,
-    parameters: Vec<(&'static str, f64)>,
+    parameters: Vec<(String, f64)>,
     #[serde(skip)]
     coefficients: Vec<(String, [f64; 4])>,
 }
@@ -49,11 +49,9 @@ pub(crate) struct Counts {
     pub sampled_areas: u64,
 }
 
-/// Tells the host what it should know of a fit, and returns the same.
-pub(crate) fn warn_of(fitted: &Fitted, host: &dyn Host) -> Result<Option<Warning>> {
-    let warning = fitted.on_boundary.then_some(Warning::ZeroAreaVariance);
-    warning.iter().try_for_each(|warning| host.warn(warning))?;
-    Ok(warning)
+/// Tells the host what it should know of a fit.
+pub(crate) fn warn_of(fitted: &Fitted, host: &dyn Host) -> Result<()> {
+    fitted.warnings.iter().try_for_each(|warning| host.warn(warning))
 }
 
 impl FitSummary {
@@ -75,6 +73,7 @@ impl FitSummary {
             [estimate, variance.sqrt(), statistic, 2.0 * Normal::standard().sf(statistic.abs())]
         };
         let rows = coefficients.values.iter().zip(&coefficients.variances).map(row);
+        warn_of(fitted, host)?;
         Ok(Self {
             title,
             log_likelihood: fitted.log_likelihood,
@@ -84,15 +83,15 @@ impl FitSummary {
             iterations: fitted.iterations,
             converged: true,
             on_boundary: fitted.on_boundary,
-            warnings: warn_of(fitted, host)?.iter().map(Warning::to_string).collect(),
+            warnings: fitted.warnings.iter().map(Warning::to_string).collect(),
             parameters: fitted.parameters.clone(),
             coefficients: terms.iter().cloned().zip(rows).collect(),
         })
     }
 
-    /// The variances by name: `area_variance`, and `unit_variance` in a unit-level model.
+    /// The variances by name, such as `area_variance`, and any other parameters but the coefficients.
     pub fn parameters(&self) -> impl Iterator<Item = (&str, f64)> {
-        self.parameters.iter().copied()
+        self.parameters.iter().map(|(name, value)| (name.as_str(), *value))
     }
 
     /// One of the [`parameters`](Self::parameters).

@@ -9,6 +9,7 @@ pub(crate) mod composite;
 pub(crate) mod demographic;
 pub(crate) mod fay_herriot;
 pub(crate) mod fit;
+pub(crate) mod indicators;
 pub(crate) mod james_stein;
 pub(crate) mod moments;
 pub(crate) mod nested_error;

@@ -9,6 +9,7 @@ use faer::{Accum, Mat, MatRef, Par};
 use super::spread::Spread;
 use super::{Moments, Products, Shape};
 use crate::numeric::kernels::{BLOCK, packed_len, prefetch, vectorised};
+use crate::numeric::sorting::sort_by_code;
 
 /// Four values of a row. Rows are padded with zeros to a whole number of these.
 type Quad = [f64; 4];
@@ -121,7 +122,7 @@ impl Accumulator {
         match shape.products {
             Products::None => {}
             Products::ByArea if tallies.len() > 1 => {
-                let (ends, order) = sort_by_area(&self.waiting_areas, tallies.len());
+                let (ends, order) = sort_by_code(&self.waiting_areas, tallies.len());
                 let row = |place: u32| &self.waiting[place as usize * self.quads..][..self.quads];
                 let (mut start, mut run) = (0, Vec::new());
                 for (end, sums) in
@@ -190,18 +191,4 @@ fn add_products(packed: &mut [f64], rows: &[Quad], square: &mut Mat<f64>) {
         let sums = packed[packed_len(j)..][..=j].iter_mut();
         sums.zip(square.col_as_slice(j)).for_each(|(sum, product)| *sum += product);
     }
-}
-
-/// Where each area's run ends, and the places of the rows in the order of their areas.
-fn sort_by_area(areas: &[u32], count: usize) -> (Vec<usize>, Vec<u32>) {
-    let mut ends = vec![0; count];
-    areas.iter().for_each(|&area| ends[area as usize] += 1);
-    // Each entry begins as the start of its run, and moves on as the run is filled.
-    ends.iter_mut().fold(0, |start, entry| start + std::mem::replace(entry, start));
-    let mut order = vec![0; areas.len()];
-    for (place, &area) in (0..).zip(areas) {
-        order[ends[area as usize]] = place;
-        ends[area as usize] += 1;
-    }
-    (ends, order)
 }

@@ -51,6 +51,33 @@ impl Moments {
         spread.flush(&mut self.products);
     }
 
+    /// The pooled moments of larger areas, of which our area `i` is a part of `parents[i]`, when
+    /// every part has an effect with the variance `ratio`. A part then counts as one value whose
+    /// variance is `ratio + 1 / weight`.
+    pub fn regrouped(&self, parents: &[usize], count: usize, ratio: f64) -> Self {
+        let mut regrouped = Self::new(self.shape, count);
+        regrouped.products.copy_from_slice(self.pooled());
+        regrouped.absorb(parents.iter().copied().zip(self.areas()).map(|(parent, mut part)| {
+            let inflation = ratio * part.tally.weight;
+            part.tally.weight /= 1.0 + inflation;
+            part.tally.log_scale += inflation.ln_1p();
+            (parent, part)
+        }));
+        regrouped
+    }
+
+    /// Gives the last variable of pooled moments other values: its products with every variable,
+    /// and by area its weighted and its unweighted mean.
+    pub fn replace_last(&mut self, products: &[f64], mut means: impl FnMut(usize) -> (f64, f64)) {
+        let (width, len) = (self.shape.width, self.shape.record());
+        self.products[packed_len(width - 1)..].copy_from_slice(products);
+        for (area, record) in self.records.chunks_mut(len).enumerate() {
+            let (mean, plain_mean) = means(area);
+            record[len - 1] = plain_mean - mean;
+            (record[width - 1], record[2 * width - 1]) = (mean, 0.0);
+        }
+    }
+
     /// Changes to other variables: each is one of the present ones, or zero in every row.
     pub fn select(&mut self, variables: &[Option<usize>]) {
         let width = self.shape.width;

@@ -2,5 +2,10 @@
 
 pub(crate) mod cholesky;
 pub(crate) mod kernels;
+pub(crate) mod minimum;
 pub(crate) mod parallel;
+pub(crate) mod quadrature;
+pub(crate) mod random;
 pub(crate) mod search;
+pub(crate) mod sorting;
+pub(crate) mod special;

@@ -46,10 +46,20 @@ pub(crate) fn map_polling<T: Send>(
 ) -> Result<Vec<T>> {
     let mut results = Vec::with_capacity(len);
     for round in pieces(0..len, len.div_ceil(200).max(8 * POOL.current_num_threads())) {
+        host.progress(round.start as f64 / len as f64);
         host.poll()?;
         POOL.install(|| results.par_extend(round.into_par_iter().map(&work)));
     }
     Ok(results)
+}
+
+/// The same for work that can fail.
+pub(crate) fn try_map_polling<T: Send>(
+    len: usize,
+    work: impl Fn(usize) -> Result<T> + Sync,
+    host: &dyn Host,
+) -> Result<Vec<T>> {
+    map_polling(len, work, host)?.into_iter().collect()
 }
 
 /// Cuts `range` into pieces of `size`, the last one shorter.

@@ -8,7 +8,7 @@
 
 use std::cell::RefCell;
 
-use argmin::core::{CostFunction, Executor, State, TerminationReason};
+use argmin::core::{CostFunction, Executor, IterState, Solver, State, TerminationReason};
 use argmin::solver::brent::BrentRoot;
 
 use crate::error::{Error, Result};
@@ -24,18 +24,25 @@ pub(crate) fn root(
     (low, high): (f64, f64),
     tolerance: f64,
 ) -> Result<f64> {
-    struct Problem<F>(RefCell<F>);
+    solve(function, BrentRoot::new(low, high, tolerance))
+}
 
-    impl<F: FnMut(f64) -> Result<f64>> CostFunction for Problem<F> {
-        type Param = f64;
-        type Output = f64;
+pub(super) struct Problem<F>(RefCell<F>);
 
-        fn cost(&self, at: &f64) -> std::result::Result<f64, argmin::core::Error> {
-            Ok(self.0.borrow_mut()(*at)?)
-        }
+impl<F: FnMut(f64) -> Result<f64>> CostFunction for Problem<F> {
+    type Param = f64;
+    type Output = f64;
+
+    fn cost(&self, at: &f64) -> std::result::Result<f64, argmin::core::Error> {
+        Ok(self.0.borrow_mut()(*at)?)
     }
+}
 
-    let solver = BrentRoot::new(low, high, tolerance);
+/// The point at which a solver converges.
+pub(super) fn solve<F: FnMut(f64) -> Result<f64>>(
+    function: F,
+    solver: impl Solver<Problem<F>, IterState<f64, (), (), (), (), f64>>,
+) -> Result<f64> {
     let outcome = Executor::new(Problem(RefCell::new(function)), solver)
         .configure(|state| state.max_iters(MOST_EVALUATIONS as u64))
         .timer(false)

@@ -5,6 +5,7 @@ use pyo3::prelude::*;
 use pyo3_polars::PyDataFrame;
 use serde::Serialize;
 
+use super::indicators::PyExpressions;
 use super::interpreter::Interpreter;
 use super::source::PySource;
 use crate::error::Error;
@@ -70,6 +71,20 @@ impl PyNestedError {
     fn predict_census(&self, py: Python, census: PySource, options: &str) -> PyResult<PyDataFrame> {
         Interpreter::run(py, |host| self.0.predict_census(&census, &parse(options)?, host))
             .map(PyDataFrame)
+    }
+
+    fn indicators(
+        &self,
+        py: Python,
+        census: PySource,
+        survey: Option<PySource>,
+        options: &str,
+        own: PyExpressions,
+    ) -> PyResult<PyDataFrame> {
+        Interpreter::run(py, |host| {
+            let survey = survey.as_ref().map(|survey| survey as _);
+            self.0.indicators_of(&census, survey, &parse(options)?, &own, host).map(PyDataFrame)
+        })
     }
 }
 

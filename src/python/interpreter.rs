@@ -1,6 +1,6 @@
-//! Python as the host: its exceptions, its warnings and its Ctrl-C.
+//! Python as the host: its exceptions, its warnings, its progress line and its Ctrl-C.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
@@ -48,31 +48,61 @@ pub(super) fn suggestion(unknown: &str, valid: Vec<String>) -> String {
 
 /// For work that runs without the GIL.
 pub(super) struct Interpreter {
-    /// When to look for a signal again. `None` in a plugin, whose threads receive none.
-    next_poll: Option<Cell<Instant>>,
+    /// `None` in a plugin, whose threads receive no signals.
+    watch: Option<Watch>,
+}
+
+struct Watch {
+    /// When to look for a signal again.
+    next_poll: Cell<Instant>,
+    share: Cell<f64>,
+    /// A `polars_sae._progress.Share`, once there is progress to show.
+    line: OnceCell<Py<PyAny>>,
 }
 
 /// Taking the GIL may mean waiting for another thread, so it is not done more often than this.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 impl Interpreter {
-    pub const PLUGIN: Self = Self { next_poll: None };
+    pub fn plugin() -> Self {
+        Self { watch: None }
+    }
 
     /// Runs `work` with the GIL released.
     pub fn run<T: Send>(py: Python, work: impl FnOnce(&Self) -> Result<T> + Send) -> PyResult<T> {
-        let next_poll = Instant::now() + POLL_INTERVAL;
-        Ok(py.detach(|| work(&Self { next_poll: Some(Cell::new(next_poll)) }))?)
+        let (result, line) = py.detach(|| {
+            let next_poll = Cell::new(Instant::now() + POLL_INTERVAL);
+            let watch = Watch { next_poll, share: Cell::new(0.0), line: OnceCell::new() };
+            let host = Self { watch: Some(watch) };
+            (work(&host), host.watch.and_then(|watch| watch.line.into_inner()))
+        });
+        line.iter().try_for_each(|line| line.call_method0(py, "close").map(drop))?;
+        Ok(result?)
+    }
+}
+
+impl Watch {
+    fn show(&self, py: Python) -> PyResult<()> {
+        if self.line.get().is_none() && self.share.get() > 0.0 {
+            let line = py.import("polars_sae._progress")?.call_method0("Share")?;
+            self.line.get_or_init(|| line.unbind());
+        }
+        let show = |line: &Py<PyAny>| line.call_method1(py, "show", (self.share.get(),)).map(drop);
+        self.line.get().map_or(Ok(()), show)
     }
 }
 
 impl Host for Interpreter {
     fn poll(&self) -> Result<()> {
-        if let Some(next_poll) = self.next_poll.as_ref().filter(|next| next.get() <= Instant::now())
-        {
-            Python::attach(|py| py.check_signals())?;
-            next_poll.set(Instant::now() + POLL_INTERVAL);
+        if let Some(watch) = self.watch.as_ref().filter(|w| w.next_poll.get() <= Instant::now()) {
+            Python::attach(|py| py.check_signals().and_then(|()| watch.show(py)))?;
+            watch.next_poll.set(Instant::now() + POLL_INTERVAL);
         }
         Ok(())
+    }
+
+    fn progress(&self, share: f64) {
+        self.watch.iter().for_each(|watch| watch.share.set(share));
     }
 
     fn warn(&self, warning: &Warning) -> Result<()> {

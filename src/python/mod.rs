@@ -1,6 +1,7 @@
 //! The native half of the Python package. Options cross as JSON, and frames as Arrow data.
 
 mod classes;
+mod indicators;
 mod interpreter;
 mod plugin;
 mod source;

@@ -37,7 +37,7 @@ macro_rules! plugins {
 
             #[polars_expr(output_type_func = output)]
             fn $name(inputs: &[Series], kwargs: Arguments) -> PolarsResult<Series> {
-                Ok(parse::<$kernel>(&kwargs.options)?.run(&inputs[0], &Interpreter::PLUGIN)?)
+                Ok(parse::<$kernel>(&kwargs.options)?.run(&inputs[0], &Interpreter::plugin())?)
             }
         })*
 

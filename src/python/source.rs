@@ -15,6 +15,10 @@ impl Source for PySource {
         Python::attach(|py| Ok(self.0.call_method0(py, "column_names")?.extract(py)?))
     }
 
+    fn expect_rereading(&self) -> Result<()> {
+        Ok(Python::attach(|py| self.0.call_method0(py, "expect_rereading").map(drop))?)
+    }
+
     fn collect(&self, columns: &[String]) -> Result<DataFrame> {
         Python::attach(|py| {
             Ok(self.0.call_method1(py, "collect", (columns,))?.extract::<PyDataFrame>(py)?.0)

@@ -1,4 +1,13 @@
 //! Unit-level models: a row for each sampled person, household or firm.
 
+pub(crate) mod alpha;
+pub(crate) mod effects;
+pub(crate) mod errors;
+pub(crate) mod model;
 pub(crate) mod nested_error;
 pub(crate) mod prediction;
+pub(crate) mod replicate;
+pub(crate) mod sample;
+pub(crate) mod transform;
+mod twofold;
+mod weighted;

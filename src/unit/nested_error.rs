@@ -14,7 +14,7 @@ use std::f64::consts::TAU;
 use faer::Mat;
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result, counted, quoted};
+use crate::error::{Error, Result, Warning, counted, quoted};
 use crate::host::Host;
 use crate::mixed::{Design, Fitted, Likelihood, Regression, Solution, VarianceEstimate};
 use crate::moments::{Area, Moments};
@@ -35,24 +35,26 @@ pub enum NestedErrorMethod {
     Henderson,
 }
 
+/// The variances, and the regression that goes with them.
 #[derive(Clone, Debug)]
-pub(crate) struct Model {
+pub(crate) struct Components {
     pub fitted: Fitted,
-    /// Pooled. The variables are the terms after the intercept, and then the response.
-    pub moments: Moments,
-    pub(super) unit_variance: f64,
+    pub unit_variance: f64,
     /// The area variance in multiples of the unit variance.
-    pub(super) ratio: VarianceEstimate,
+    pub ratio: VarianceEstimate,
+    /// The same of the subarea variance, which is zero in a one-fold model.
+    pub subarea_ratio: f64,
 }
 
-impl Model {
+impl Components {
+    /// The moments are pooled. Their variables are the terms after the intercept, and the response.
     pub fn fit(
-        moments: Moments,
+        moments: &Moments,
         terms: &[String],
         method: NestedErrorMethod,
         host: &dyn Host,
     ) -> Result<Self> {
-        let sample = Sample::new(&moments, terms, host)?;
+        let sample = Sample::new(moments, terms, host)?;
         let regression = &sample.regression;
         let henderson = Henderson::new(&sample)?;
         let (likelihood, dimension) = match method {
@@ -83,17 +85,19 @@ impl Model {
         let deviance = dimension * (TAU * unit_variance).ln()
             + (solution.determinants(likelihood).0 + log_weights + log_scales)
             + solution.sums.squares / unit_variance;
+        let on_boundary = ratio.value == 0.0;
         let fitted = Fitted {
             coefficients: regression.coefficients(&solution, unit_variance),
             parameters: vec![
-                ("area_variance", ratio.value * unit_variance),
-                ("unit_variance", unit_variance),
+                ("area_variance".into(), ratio.value * unit_variance),
+                ("unit_variance".into(), unit_variance),
             ],
             log_likelihood: -deviance / 2.0,
             iterations,
-            on_boundary: ratio.value == 0.0,
+            on_boundary,
+            warnings: on_boundary.then_some(Warning::ZeroAreaVariance).into_iter().collect(),
         };
-        Ok(Self { fitted, moments, unit_variance, ratio })
+        Ok(Self { fitted, unit_variance, ratio, subarea_ratio: 0.0 })
     }
 }
 
@@ -208,17 +212,22 @@ fn design<'a>(moments: &Moments, areas: &[Area<'_>], terms: &'a [String]) -> Des
         0 => 1.0,
         _ => areas[i].mean_from(j - 1, origin[j]),
     });
-    // Variation is none if earlier terms explain it, or if it is the rounding of an area's value.
-    let factor = ordered_factor(moments.pooled(), variables, |j| {
-        let rounding = |area: &Area| area.tally.weight * (1e-15 * area.centre[j]).powi(2);
-        let explained = 1e-12 * moments.pooled()[packed_index(j, j)];
-        explained.max(areas.iter().map(rounding).sum())
-    });
+    let factor = within_factor(moments, variables);
     let within = Mat::from_fn(variables, variables + 1, |i, j| match j {
         0 => 0.0,
         _ => factor[(i, j - 1)],
     });
     Design { terms, origin, areas: means, within }
+}
+
+/// A triangular factor of the products within areas of the first few variables. One that does not
+/// vary, because earlier ones explain it or it is the rounding of an area's value, has a row of zeros.
+pub(super) fn within_factor(moments: &Moments, variables: usize) -> Mat<f64> {
+    ordered_factor(moments.pooled(), variables, |j| {
+        let rounding = |area: Area| area.tally.weight * (1e-15 * area.centre[j]).powi(2);
+        let explained = 1e-12 * moments.pooled()[packed_index(j, j)];
+        explained.max(moments.areas().map(rounding).sum())
+    })
 }
 
 /// Fitting of constants. `M` is the residual projection of the fit without area effects, and `Z`

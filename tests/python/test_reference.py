@@ -59,3 +59,6 @@ def test_reference_case(path):
         tolerance = case["tolerance"].get(quantity, case["tolerance"]["default"])
         close = None if expected is None else pytest.approx(expected, rel=tolerance, abs=1e-9)
         assert got == close, (quantity, label)
+    for quantity, tolerance in case.get("mean_ratio", {}).items():
+        ratios = [got / expected for name, _, got, expected in found if name == quantity]
+        assert sum(ratios) / len(ratios) == pytest.approx(1, abs=tolerance)

@@ -1,0 +1,180 @@
+//! The domains that results are for, and how they lie against the sample.
+
+use polars::prelude::{Column, Field};
+
+use super::census::CensusReader;
+use super::survey::SurveyRows;
+use crate::error::{EXAMPLES, Error, Result, Warning, listed};
+use crate::frame::keys::{Keyed, Keys};
+use crate::frame::options::Input;
+use crate::frame::selection::Selection;
+use crate::host::Host;
+use crate::model::population::{check_sizes, require_rows};
+use crate::poverty::{Benchmark, Count, Reporting};
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Domain {
+    /// Its sampled units, or NaN if it has only a part of a sampled group.
+    pub n: f64,
+    /// Whether any of its units is in a sampled group.
+    pub sampled: bool,
+    pub size: f64,
+    /// That of one of its cells.
+    pub area: usize,
+}
+
+/// Level after level, each in the order of its keys.
+pub(super) struct Domains {
+    levels: Vec<Keys>,
+    pub all: Vec<Domain>,
+    pub reporting: Reporting,
+}
+
+impl CensusReader<'_> {
+    /// The sorted keys that the cells have in these columns, and each cell's place among them.
+    fn project(&self, columns: &[Input]) -> (Keys, Vec<usize>) {
+        let position = |key: &Input| self.columns.keys.iter().position(|k| k.name == key.name);
+        let (mut keys, of_cells) =
+            self.cells.keys.project(&columns.iter().filter_map(position).collect::<Vec<_>>());
+        let (order, mut ranks) = (keys.order(), vec![0; keys.values.len()]);
+        order.iter().enumerate().for_each(|(rank, &key)| ranks[key] = rank);
+        keys.values = order.iter().map(|&key| std::mem::take(&mut keys.values[key])).collect();
+        (keys, of_cells.into_iter().map(|key| ranks[key]).collect())
+    }
+
+    /// Refuses a census that cannot hold the sample, and warns of what it lacks.
+    pub fn check(&self, counts: &[Count], host: &dyn Host) -> Result<()> {
+        let (fit, cells) = (self.columns.fit, &self.cells);
+        if let count @ 1.. = cells.dropped {
+            host.warn(&Warning::DroppedRows { count, from: "with nulls from the census" })?;
+        }
+        require_rows(&Selection::all(counts.iter().map(|count| count.units as usize).sum()))?;
+        let ((keys, areas), direct) =
+            (self.project(&self.columns.model.area), fit.model.direct().1);
+        let (mut sizes, mut n) = (vec![0.0; keys.values.len()], vec![0.0; keys.values.len()]);
+        let mut present = vec![false; direct.len()];
+        for ((&area, place), count) in areas.iter().zip(&cells.places).zip(counts) {
+            sizes[area] += count.size.max(count.units as f64);
+            n[area] = direct.get(place.area).map_or(0.0, |direct| direct.count);
+            present.get_mut(place.area).into_iter().for_each(|present| *present = true);
+        }
+        check_sizes(&(keys.name(), sizes), &Keyed::of_each(keys), &Selection::all(n.len()), &n)?;
+        fit.warn_of_unmatched(&cells.places, host)?;
+
+        let (Some(sample), Some(_)) = (&fit.model.sample, &self.columns.units) else {
+            return Ok(());
+        };
+        let parents = &fit.model.specification.nesting.parents;
+        let lost = |(found, &group): (&bool, &u32)| !found && present[parents[group as usize]];
+        match cells.found.iter().zip(&sample.groups).map(lost).filter(|&lost| lost).count() as u64 {
+            0 => Ok(()),
+            _ if !cells.found.contains(&true) => Err(Error::data(
+                &self.columns.model.unit[0].name,
+                "finds no sampled unit in its area of the census; correct the keys, or pass \
+                 method=\"census_eb\"",
+            )),
+            count => host.warn(&Warning::UnlinkedUnits(count)),
+        }
+    }
+
+    pub fn domains(&self, levels: &[Vec<Input>], counts: &[Count]) -> Domains {
+        let (mut keys, mut of_cells, mut all) = (Vec::new(), Vec::new(), Vec::new());
+        let groups = self.columns.fit.model.direct().0;
+        for level in levels {
+            let ((level, cells), start) = (self.project(level), all.len());
+            let cells: Vec<_> = cells.into_iter().map(|domain| start + domain).collect();
+            all.resize(start + level.values.len(), Domain::default());
+            // The domain in which each group was first seen.
+            let mut homes = vec![None; groups.len()];
+            for ((&domain, place), count) in cells.iter().zip(&self.cells.places).zip(counts) {
+                (all[domain].size, all[domain].area) = (all[domain].size + count.size, place.area);
+                let sampled = |&group: &usize| groups.get(group).is_some_and(|g| g.count > 0.0);
+                let Some(group) = place.group.filter(sampled).filter(|_| count.units > 0) else {
+                    continue;
+                };
+                all[domain].sampled = true;
+                match homes[group] {
+                    _ if self.columns.units.is_some() => all[domain].n += count.linked as f64,
+                    None => {
+                        (homes[group], all[domain].n) =
+                            (Some(domain), all[domain].n + groups[group].count)
+                    }
+                    Some(home) if home != domain => {
+                        (all[home].n, all[domain].n) = (f64::NAN, f64::NAN)
+                    }
+                    Some(_) => {}
+                }
+            }
+            keys.push(level);
+            of_cells.push(cells);
+        }
+        let reporting = Reporting { domains: all.len(), levels: of_cells, benchmark: None };
+        Domains { levels: keys, all, reporting }
+    }
+
+    pub fn benchmark(
+        &self,
+        keys: &[Input],
+        survey: &SurveyRows,
+        host: &dyn Host,
+    ) -> Result<Benchmark> {
+        let (keys, of_cells) = self.project(keys);
+        let (mut regions, unmatched) =
+            survey.regions(&keys, self.columns.lines, self.columns.options)?;
+        if !unmatched.is_empty() {
+            let regions = listed(unmatched.iter(), EXAMPLES);
+            return Err(Error::data(
+                keys.name(),
+                format!("has regions in `survey` that the census lacks: {regions}"),
+            ));
+        }
+        of_cells
+            .into_iter()
+            .enumerate()
+            .for_each(|(cell, region)| regions[region].cells.push(cell));
+        let empty: Vec<_> = (0..regions.len()).filter(|&i| regions[i].rows.is_empty()).collect();
+        if !empty.is_empty() {
+            host.warn(&Warning::NoBenchmark(keys.labels(&empty)))?;
+        }
+        regions.retain(|region| !region.rows.is_empty());
+        let multiply = self.columns.fit.model.fit.predictor.transform.floor().is_finite();
+        Ok(Benchmark { regions, multiply })
+    }
+}
+
+impl Domains {
+    pub fn label(&self, mut domain: usize) -> String {
+        for level in &self.levels {
+            match domain.checked_sub(level.values.len()) {
+                Some(rest) => domain = rest,
+                None => return level.label(domain),
+            }
+        }
+        unreachable!("every domain is in a level")
+    }
+
+    /// The key columns of all levels, with `rows` for each domain. A level has nulls in the others'.
+    pub fn key_columns(&self, rows: usize) -> Result<Vec<Column>> {
+        let mut columns: Vec<Column> = Vec::new();
+        for Field { name, dtype } in self.levels.iter().flat_map(|level| &level.fields) {
+            if columns.iter().all(|column| column.name() != name) {
+                columns.push(Column::new_empty(name.clone(), dtype));
+            }
+        }
+        for level in &self.levels {
+            let indices: Vec<_> = (0..level.values.len() * rows).map(|row| row / rows).collect();
+            let own = level.to_columns(&indices)?;
+            for column in &mut columns {
+                let null =
+                    || Column::full_null(column.name().clone(), indices.len(), column.dtype());
+                let part = own
+                    .iter()
+                    .find(|own| own.name() == column.name())
+                    .cloned()
+                    .unwrap_or_else(null);
+                column.append(&part)?;
+            }
+        }
+        Ok(columns)
+    }
+}

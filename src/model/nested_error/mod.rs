@@ -1,0 +1,221 @@
+//! The nested-error model, from unit-level rows to a frame of estimates.
+
+mod means;
+mod options;
+mod sample;
+
+use std::fmt::{self, Display};
+
+pub(crate) use means::{Parts, without_rows};
+pub use options::NestedErrorOptions;
+use polars::prelude::DataFrame;
+pub(crate) use sample::{Places, UnitFit};
+
+use super::fit::{Counts, FitSummary};
+use super::indicators;
+use super::moments::MomentsOptions;
+#[cfg(feature = "lazy")]
+use super::population::Population;
+use super::population::{PopulationAreas, check_quantity, require_rows};
+use super::predict::{Mse, PredictOptions};
+use crate::error::{Error, Result, Warning};
+use crate::frame::keys::Keyed;
+use crate::frame::options::{Options, refuse_unless};
+use crate::frame::screen::Rule;
+use crate::frame::selection::Selection;
+use crate::frame::source::{Projection, Source};
+use crate::frame::summary::Plan;
+use crate::frame::table::Table;
+use crate::host::Host;
+use crate::moments::Products;
+
+/// A fitted nested-error model.
+#[derive(Clone, Debug)]
+pub struct NestedError {
+    options: NestedErrorOptions,
+    summary: FitSummary,
+    pub(super) fit: UnitFit,
+}
+
+#[cfg(feature = "lazy")]
+impl NestedError {
+    /// Fits the model to a frame with a row for each sampled unit.
+    ///
+    /// With a transform, a weight, a unit key or `variance_x` the fit holds the rows in memory.
+    /// Otherwise they are streamed.
+    pub fn fit(data: polars::prelude::LazyFrame, options: &NestedErrorOptions) -> Result<Self> {
+        Self::fit_source(&data, options.clone(), &crate::frame::lazy::Program)
+    }
+
+    /// The mean or the total of every area in the population, sorted by key.
+    pub fn predict(&self, population: Population, options: &PredictOptions) -> Result<DataFrame> {
+        let host = &crate::frame::lazy::Program;
+        match population {
+            Population::Means(means) => self.predict_means(&means, options, host),
+            Population::Census(census) => self.predict_census(&census, options, host),
+        }
+    }
+}
+
+impl NestedError {
+    /// The coefficients, the variances and the record of the fit.
+    pub fn summary(&self) -> &FitSummary {
+        &self.summary
+    }
+
+    /// The options that it was fitted with.
+    pub fn options(&self) -> &NestedErrorOptions {
+        &self.options
+    }
+
+    pub(crate) fn fit_source(
+        source: &dyn Source,
+        mut options: NestedErrorOptions,
+        host: &dyn Host,
+    ) -> Result<Self> {
+        options.check()?;
+        let (fit, rows_dropped) = if options.keeps_rows() {
+            let frame = Projection::new(source, "the data", options.inputs())?.collect()?;
+            let (fit, rows) = UnitFit::of_rows(&Table::of_frame(&frame), &options, host)?;
+            (fit, rows.left_out())
+        } else {
+            let NestedErrorOptions { y, x, variance_scale, nulls, .. } = options.clone();
+            let moments = MomentsOptions { y, x, area: options.group(), variance_scale, nulls };
+            let sample = moments.into_plan(Products::Pooled).stream(source, "the data")?;
+            let dropped = sample.rows_dropped();
+            (UnitFit::of_moments(sample, options.area.len(), options.method, host)?, dropped)
+        };
+        let areas = fit.model.direct().1;
+        let counts = Counts {
+            rows_used: areas.iter().map(|area| area.count as u64).sum(),
+            rows_dropped,
+            sampled_areas: areas.iter().filter(|area| area.count > 0.0).count() as u64,
+        };
+        let (title, fitted) = (options.title(), fit.model.report());
+        let summary = FitSummary::new(title, &fitted, &fit.terms.names, counts, host)?;
+        Ok(Self { options, summary, fit })
+    }
+
+    /// The options with the method of the MSE settled.
+    fn resolve(&self, options: &PredictOptions) -> Result<PredictOptions> {
+        let fit = &self.options;
+        let features = [
+            ("transform", fit.is_transformed()),
+            ("subarea", !fit.subarea.is_empty()),
+            ("variance_x", !fit.variance_x.is_empty()),
+        ];
+        let mse = match (options.mse, features.into_iter().find(|feature| feature.1)) {
+            (Mse::Auto, None) => Mse::Analytic,
+            (Mse::Auto, Some(_)) => Mse::Bootstrap,
+            (Mse::Analytic, Some((feature, _))) => {
+                let problem =
+                    format!("has no formula for a fit with `{feature}`; use \"bootstrap\"");
+                return Err(Error::option("mse", problem));
+            }
+            (Mse::Wild, _) if !fit.keeps_rows() => {
+                return Err(without_rows("mse", "a wild bootstrap"));
+            }
+            (mse, _) => mse,
+        };
+        let options = PredictOptions { mse, ..options.clone() };
+        options.check_resampled().map(|()| options)
+    }
+
+    pub(crate) fn predict_means(
+        &self,
+        source: &dyn Source,
+        options: &PredictOptions,
+        host: &dyn Host,
+    ) -> Result<DataFrame> {
+        if self.options.is_transformed() {
+            let problem = "cannot serve a fit with a `transform`, since the mean of the response \
+                           then depends on each unit's covariates; give a `census`";
+            return Err(Error::option("means", problem));
+        }
+        let options = &self.resolve(options)?;
+        check_quantity(options)?;
+        let (present, subarea) = (source.column_names()?, &self.options.subarea);
+        let by_group = subarea.is_empty() || subarea.iter().any(|key| present.contains(&key.name));
+        let size = [("size", options.size.is_some())];
+        refuse_unless(
+            by_group,
+            &size,
+            "to a two-fold fit unless `means` has a row for each subarea",
+        )?;
+        let known_scales = self.options.variance_x.is_empty() || options.mse == Mse::None;
+        refuse_unless(
+            known_scales,
+            &size,
+            "to the MSE of a fit with `variance_x`; give a `census`",
+        )?;
+
+        let keys = if by_group { self.options.group() } else { self.options.area.clone() };
+        let needs = self.fit.needs(options.size.is_some(), options);
+        let (population, keyed, rows) =
+            PopulationAreas::read_means(source, &keys, &needs, options, host)?;
+        self.match_and_predict(&population, (&keyed, &rows), false, options, host)
+    }
+
+    pub(crate) fn predict_census(
+        &self,
+        source: &dyn Source,
+        options: &PredictOptions,
+        host: &dyn Host,
+    ) -> Result<DataFrame> {
+        let options = &self.resolve(options)?;
+        refuse_unless(
+            false,
+            &[("size", options.size.is_some())],
+            "to a census, whose rows are counted",
+        )?;
+        if self.options.is_transformed() || !self.options.variance_x.is_empty() {
+            return indicators::predict(self, source, options, host);
+        }
+        let needs = self.fit.needs(true, options);
+        let plan = Plan {
+            area: self.options.group(),
+            x: self.options.x.clone(),
+            last: needs.variance_scale.map(|scale| (scale.into(), Rule::Positive)),
+            variance_scale: None,
+            products: Products::None,
+            nulls: options.nulls,
+        };
+        let census = plan.stream(source, "the census")?;
+        if let count @ 1.. = census.rows_dropped() {
+            host.warn(&Warning::DroppedRows { count, from: "with nulls from the census" })?;
+        }
+        let (population, keyed) = PopulationAreas::from_census(&needs, census)?;
+        let (rows, by_area) = (Selection::all(keyed.codes.len()), !self.options.subarea.is_empty());
+        self.match_and_predict(&population, (&keyed, &rows), by_area, options, host)
+    }
+
+    fn match_and_predict(
+        &self,
+        population: &PopulationAreas,
+        (keyed, rows): (&Keyed, &Selection),
+        by_area: bool,
+        options: &PredictOptions,
+        host: &dyn Host,
+    ) -> Result<DataFrame> {
+        require_rows(rows)?;
+        keyed.keys.check_kinds(&self.fit.groups)?;
+        let (rows, mut known) = (&keyed.sorted(rows), self.fit.places());
+        let place = |row: usize| known.of(&keyed.keys.values[keyed.codes[row] as usize]);
+        let places: Vec<_> = rows.rows().map(place).collect();
+        let parts = Parts { population, keyed, rows, places: &places, by_area };
+        let results = self.fit.predict(&parts, options, host)?;
+        self.fit.warn_of_unmatched(&places, host)?;
+
+        let heads = (0..rows.len()).filter(|&part| parts.begins_result(part));
+        let heads = Selection::of(heads.map(|part| rows.row(part)).collect(), keyed.codes.len());
+        let mut keys = keyed.to_columns(&heads)?;
+        keys.truncate(if by_area { self.options.area.len() } else { keys.len() });
+        results.into_frame(keys, options.level)
+    }
+}
+
+impl Display for NestedError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.summary.fmt(f)
+    }
+}

@@ -1,0 +1,193 @@
+//! From a sample's moments or rows to a fitted model that knows its keys and terms.
+
+use polars::prelude::PlHashMap;
+
+use super::NestedErrorOptions;
+use crate::error::{Error, Result, counted};
+use crate::frame::keys::{Key, Keyed, Keys};
+use crate::frame::layout::{Layout, Reader, Terms};
+use crate::frame::screen::{Rule, Screen};
+use crate::frame::selection::Selection;
+use crate::frame::summary::Summary;
+use crate::frame::table::Table;
+use crate::host::Host;
+use crate::model::population::warn_of_unmatched;
+use crate::unit::effects::{Nesting, Place};
+use crate::unit::model::{Model, Specification};
+use crate::unit::nested_error::NestedErrorMethod;
+use crate::unit::sample::Sample;
+use crate::unit::transform::NestedErrorTransform;
+
+#[derive(Clone, Debug)]
+pub(crate) struct UnitFit {
+    pub model: Model,
+    pub areas: Keys,
+    /// The keys of the area, and then those of any subarea.
+    pub groups: Keys,
+    /// For each row, the keys of its group and its own.
+    pub units: Option<Keys>,
+    pub terms: Terms,
+    pub variance_terms: Terms,
+    pub variance_scale: Option<String>,
+}
+
+/// The areas of some groups, whose first `columns` keys are the area's.
+fn nest(groups: &Keys, columns: usize) -> (Keys, Nesting) {
+    if columns == groups.fields.len() {
+        return (groups.clone(), Nesting::one_fold(groups.values.len()));
+    }
+    let (areas, parents) = groups.project(&(0..columns).collect::<Vec<_>>());
+    let nesting = Nesting { parents, areas: areas.values.len() };
+    (areas, nesting)
+}
+
+impl UnitFit {
+    /// The first `area_columns` keys are the area's, and any others the subarea's.
+    pub fn of_moments(
+        sample: Summary,
+        area_columns: usize,
+        method: NestedErrorMethod,
+        host: &dyn Host,
+    ) -> Result<Self> {
+        let Summary { keys: groups, layout, variance_scale, mut moments, .. } = sample;
+        let terms = Terms::new(Layout(layout.0[..layout.0.len() - 1].to_vec()))?;
+        let mut variables = terms.coded.positions_in(&layout);
+        variables.push(Some(layout.width() - 1));
+        moments.select(&variables);
+        let ((areas, nesting), variance_terms) =
+            (nest(&groups, area_columns), Terms::new(Layout(vec![]))?);
+        let specification = Specification {
+            terms: terms.names.clone(),
+            variance_terms: variance_terms.names.clone(),
+            method,
+            transform: NestedErrorTransform::None,
+            shift: 0.0,
+            two_fold: area_columns < groups.fields.len(),
+            nesting,
+        };
+        let model = Model::of_moments(specification, moments, host)?;
+        Ok(Self { model, areas, groups, units: None, terms, variance_terms, variance_scale })
+    }
+
+    /// The fit, and the table's rows that are in its sample.
+    pub fn of_rows(
+        table: &Table,
+        options: &NestedErrorOptions,
+        host: &dyn Host,
+    ) -> Result<(Self, Selection)> {
+        let keyed = Keyed::new(&table.many(&options.group())?, table.height)?;
+        let mut screen = Screen::new(&keyed, options.nulls);
+        let x = Reader::covariates(&table.many(&options.x)?, &mut screen)?;
+        let variance_x = Reader::covariates(&table.many(&options.variance_x)?, &mut screen)?;
+        let y = screen.read(table.one(&options.y)?, Rule::Finite)?;
+        let scales =
+            screen.read_optional(table, options.variance_scale.as_ref(), Rule::Positive)?;
+        let weights = screen.read_optional(table, options.weight.as_ref(), Rule::Positive)?;
+        let unit_keys = table.many(&[options.group(), options.unit.clone()].concat())?;
+        let units = (!options.unit.is_empty()).then(|| Keyed::new(&unit_keys, table.height));
+        let units = units.transpose()?;
+        units.iter().for_each(|units| screen.keys(units));
+        let rows = screen.finish()?;
+        check_domain(&y, options, &keyed, &rows)?;
+
+        let terms = Terms::new(Layout::new(&x, rows.rows())?)?;
+        let variance_terms = Terms::new(Layout::new(&variance_x, rows.rows())?)?;
+        let Keyed { keys: groups, codes, .. } = keyed;
+        let sample = Sample {
+            y: rows.gather(y),
+            x: terms.read(&x, &rows),
+            groups: rows.gather(codes),
+            group_count: groups.values.len(),
+            scales: scales.map(|scales| rows.gather(scales)),
+            variance_x: variance_terms.read(&variance_x, &rows),
+            weights: weights.map(|weights| rows.gather(weights)),
+        };
+        let units = units.map(|units| distinct(units, &rows, options)).transpose()?;
+        let (areas, nesting) = nest(&groups, options.area.len());
+        let specification = Specification {
+            terms: terms.names.clone(),
+            variance_terms: variance_terms.names.clone(),
+            method: options.method,
+            transform: options.transform,
+            shift: options.shift,
+            two_fold: !options.subarea.is_empty(),
+            nesting,
+        };
+        let model = Model::of_sample(specification, sample, host)?;
+        let variance_scale = options.variance_scale.as_ref().map(|scale| scale.name.clone());
+        Ok((Self { model, areas, groups, units, terms, variance_terms, variance_scale }, rows))
+    }
+
+    pub fn places(&self) -> Places {
+        let numbered = |keys: &Keys| {
+            (keys.fields.len(), keys.values.iter().cloned().zip(0..).collect::<PlHashMap<_, _>>())
+        };
+        Places { areas: numbered(&self.areas), groups: numbered(&self.groups) }
+    }
+
+    /// Names the sampled areas, or subareas if the population has those, that are at none of its places.
+    pub fn warn_of_unmatched(&self, places: &[Place], host: &dyn Host) -> Result<()> {
+        let (groups, areas) = self.model.direct();
+        let (keys, direct) = match places.iter().all(|place| place.group.is_some()) {
+            true => (&self.groups, groups),
+            false => (&self.areas, areas),
+        };
+        let matched = places.iter().map(|place| place.group.unwrap_or(place.area));
+        let sampled = direct.iter().map(|direct| direct.count > 0.0).collect();
+        warn_of_unmatched(keys, sampled, matched.filter(|&index| index < direct.len()), host)
+    }
+}
+
+/// Numbers a population's areas and groups, beginning with the sample's. Each has its key's length.
+pub(crate) struct Places {
+    areas: (usize, PlHashMap<Key, usize>),
+    groups: (usize, PlHashMap<Key, usize>),
+}
+
+impl Places {
+    /// The key begins with the area's columns, and goes on with the subarea's unless it ends there.
+    pub fn of(&mut self, key: &Key) -> Place {
+        let number = |(columns, known): &mut (usize, PlHashMap<Key, usize>)| {
+            let next = known.len();
+            Some(*known.entry(key.get(..*columns)?.into()).or_insert(next))
+        };
+        let area = number(&mut self.areas).expect("a key has the area's columns");
+        Place { area, group: number(&mut self.groups) }
+    }
+}
+
+fn check_domain(
+    y: &[f64],
+    options: &NestedErrorOptions,
+    keyed: &Keyed,
+    rows: &Selection,
+) -> Result<()> {
+    let outside = |&row: &usize| options.takes_shift() && y[row] + options.shift <= 0.0;
+    let outside: Vec<_> = rows.rows().filter(outside).collect();
+    let Some(least) = outside.iter().map(|&row| y[row]).min_by(f64::total_cmp) else {
+        return Ok(());
+    };
+    let problem = format!(
+        "has {} that the transform cannot take, since `{} + shift` must be positive, at {}. The \
+         least is {least}, so give a `shift` above {}, or let transform=\"log_shift\" choose one",
+        counted(outside.len() as u64, "value"),
+        options.y.name,
+        keyed.labels(&outside),
+        0.0 - least,
+    );
+    Err(Error::data(&options.y.name, problem))
+}
+
+/// The key of each of the rows, no two of which may have the same.
+fn distinct(units: Keyed, rows: &Selection, options: &NestedErrorOptions) -> Result<Keys> {
+    let mut seen = vec![false; units.keys.values.len()];
+    let again = |&row: &usize| std::mem::replace(&mut seen[units.codes[row] as usize], true);
+    let repeated: Vec<_> = rows.rows().filter(again).collect();
+    if !repeated.is_empty() {
+        let (count, labels) = (counted(repeated.len() as u64, "unit"), units.labels(&repeated));
+        let problem = format!("repeats {count}, where each must have one row: {labels}");
+        return Err(Error::data(&options.unit[0].name, problem));
+    }
+    let values = rows.rows().map(|row| units.keys.values[units.codes[row] as usize].clone());
+    Ok(Keys { values: values.collect(), fields: units.keys.fields })
+}

@@ -1,0 +1,111 @@
+//! The additive sums of each cell in every world of a round, a batch at a time.
+
+use super::batch::{Batch, Run};
+use super::expected::{Room, Units, add_expected};
+use super::sums::{PerUnit, RUN, add_values};
+use super::world::{Law, SUMMED, World};
+use crate::error::Result;
+use crate::host::Host;
+use crate::numeric::kernels::{add, vectorised};
+use crate::numeric::parallel::map_polling;
+
+/// By cell, then by world.
+pub(super) struct CellSums {
+    values: Vec<f64>,
+    worlds: usize,
+    width: usize,
+}
+
+impl CellSums {
+    pub fn new(worlds: usize, width: usize) -> Self {
+        Self { values: Vec::new(), worlds, width }
+    }
+
+    /// Those of one world, cell after cell.
+    pub fn of_world(&self, world: usize, cells: usize) -> Vec<f64> {
+        let of_cell = |cell: &[f64]| cell[world * self.width..][..self.width].to_vec();
+        let mut sums: Vec<_> =
+            self.values.chunks(self.worlds * self.width).flat_map(of_cell).collect();
+        sums.resize(cells * self.width, 0.0);
+        sums
+    }
+
+    pub fn add_batch(&mut self, batch: &Batch, worlds: &[World], host: &dyn Host) -> Result<()> {
+        let len = self.worlds * self.width;
+        // A task has some thousands of units, or one run if the worlds are many.
+        let units = RUN * (64 / worlds.len()).max(1);
+        let tasks = batch.runs.chunk_by(|a, b| a.units.start / units == b.units.start / units);
+        let tasks: Vec<_> = tasks.collect();
+        let work = |task: usize| {
+            let (mut sums, mut desk) = (vec![0.0; tasks[task].len() * len], Desk::default());
+            for (run, sums) in tasks[task].iter().zip(sums.chunks_mut(len)) {
+                desk.add_run(sums, batch, run, worlds);
+            }
+            sums
+        };
+        let results = map_polling(tasks.len(), work, host)?;
+        let cells = batch.runs.iter().map(|run| run.cell + 1).max().unwrap_or(0);
+        self.values.resize(self.values.len().max(cells * len), 0.0);
+        for (run, sums) in batch.runs.iter().zip(results.iter().flat_map(|sums| sums.chunks(len))) {
+            add(&mut self.values[run.cell * len..], sums);
+        }
+        Ok(())
+    }
+}
+
+/// A thread's room to work in.
+#[repr(align(64))]
+struct Desk([[f64; RUN]; 4], Room);
+
+impl Default for Desk {
+    fn default() -> Self {
+        Self([[0.0; RUN]; 4], Room::default())
+    }
+}
+
+impl Desk {
+    fn add_run(&mut self, sums: &mut [f64], batch: &Batch, run: &Run, worlds: &[World]) {
+        let Self(columns, room) = self;
+        let [fitted, sds, values, spreads] = columns.each_mut().map(|c| &mut c[..run.units.len()]);
+        let (weights, lines) = (batch.weights(run), batch.lines(run));
+        let (mut described, mut same_sds) = (None, true);
+        for (world, sums) in worlds.iter().zip(sums.chunks_mut(sums.len() / worlds.len())) {
+            if run.linked {
+                let rows = values.iter_mut().zip(batch.sample_rows(run));
+                rows.for_each(|(value, row)| *value = world.observed[row]);
+                add_values(sums, values, weights, &lines);
+                continue;
+            }
+            if described.replace(world.predictor.0) != Some(world.predictor.0) {
+                same_sds = batch.describe(run, world.predictor, fitted, sds);
+            }
+            let (transform, effect) = (&world.predictor.1.transform, world.effect(run.place));
+            if let Law::Drawn(resampler, _) = world.law {
+                let first = batch.start as usize + run.units.start;
+                let mut stream = world.seed.child(SUMMED).child(first).stream();
+                resampler.errors.draw(fitted, &mut stream, values);
+                transform.respond((fitted, effect.mean), sds, &mut stream, values);
+                add_values(sums, values, weights, &lines);
+                continue;
+            }
+            let spread = |sd: f64| (sd * sd + effect.variance()).sqrt();
+            vectorised(
+                #[inline(always)]
+                || {
+                    values.iter_mut().zip(&*fitted).for_each(|(mean, x)| *mean = x + effect.mean);
+                    if !same_sds {
+                        spreads.iter_mut().zip(&*sds).for_each(|(out, &sd)| *out = spread(sd));
+                    }
+                },
+            );
+            let sds =
+                if same_sds { PerUnit::Same(spread(sds[0])) } else { PerUnit::Each(&*spreads) };
+            add_expected(
+                sums,
+                transform,
+                &Units { means: values, sds, weights, lines: &lines },
+                room,
+            );
+        }
+    }
+}

@@ -1,0 +1,303 @@
+//! From passes over the census to the indicators of each domain, and their bootstrap.
+
+use super::additive::CellSums;
+use super::batch::Batch;
+use super::benchmark::Benchmark;
+use super::simulate::{Populations, Simulator};
+use super::statistics::Statistic;
+use super::sums::{CUT, TOTAL, poverty};
+use super::world::{Law, Round, World};
+use crate::error::{Error, Result};
+use crate::host::{Host, Stage};
+use crate::numeric::kernels::add;
+use crate::numeric::parallel::try_map_polling;
+use crate::numeric::random::Seed;
+use crate::resample::{Bootstrap, mean_squared_errors, round_of};
+use crate::unit::model::{Model, Predictor};
+use crate::unit::replicate::{Draws, ESTIMATE, POPULATION, Resampler};
+
+/// A round of simulated replicates holds a fitted value of each for every unit. Their simulations
+/// take so much longer than a pass that a longer round would gain nothing.
+const LONGEST_SIMULATED_ROUND: usize = 8;
+
+pub(crate) trait Census {
+    /// Reads every unit. The batches are made for these predictors, and located.
+    fn read(
+        &mut self,
+        predictors: &[&Predictor],
+        evaluate: bool,
+        visit: &mut dyn FnMut(Batch) -> Result<()>,
+    ) -> Result<()>;
+
+    /// The number of cells so far. Each keeps its own from pass to pass.
+    fn cells(&self) -> usize;
+
+    /// Each of the user's own indicators in each population, whose units are those of the last pass.
+    fn own_indicators(&self, populations: Populations) -> Result<Vec<Vec<f64>>>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Measure {
+    Mean,
+    Total,
+    /// The mean probability that the transform cuts off.
+    Cut,
+    /// Of Foster, Greer and Thorbecke.
+    Poverty {
+        line: usize,
+        exponent: usize,
+    },
+    /// An index among the statistics, and then the user's own indicators.
+    Simulated(usize),
+}
+
+/// A cell's units.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Count {
+    pub units: u64,
+    /// Those that are in the sample.
+    pub linked: u64,
+    /// The sum of their weights.
+    pub size: f64,
+}
+
+/// What the results are for.
+pub(crate) struct Reporting {
+    /// Their number, over all levels.
+    pub domains: usize,
+    /// For each level, each cell's domain.
+    pub levels: Vec<Vec<usize>>,
+    pub benchmark: Option<Benchmark>,
+}
+
+impl Reporting {
+    /// From `width` values for each cell to their sums in each domain.
+    pub fn add_up(&self, of_cells: &[f64], width: usize) -> Vec<f64> {
+        let mut sums = vec![0.0; self.domains * width];
+        for level in &self.levels {
+            let cells = level.iter().zip(of_cells.chunks(width));
+            cells.for_each(|(domain, values)| add(&mut sums[domain * width..], values));
+        }
+        sums
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Study<'a> {
+    pub model: &'a Model,
+    pub measures: &'a [Measure],
+    pub statistics: &'a [Statistic],
+    /// The number of the user's own indicators.
+    pub own: usize,
+    /// The number of poverty lines.
+    pub lines: usize,
+    /// Whether effects are predicted from the sample.
+    pub conditional: bool,
+    pub simulations: usize,
+    pub seed: Seed,
+}
+
+/// What is left of the census after one reading.
+pub(crate) struct Pass<'a> {
+    pub cells: Vec<Count>,
+    worlds: Vec<World<'a>>,
+    sums: CellSums,
+    /// For simulations.
+    held: Vec<Batch>,
+}
+
+impl<'a> Study<'a> {
+    fn simulated(&self) -> usize {
+        self.statistics.len() + self.own
+    }
+
+    fn law(&self) -> Law<'a> {
+        if self.conditional { Law::Conditional } else { Law::Marginal }
+    }
+
+    /// Reads the census for the estimates and, if asked, for synthetic ones after them.
+    pub fn first_pass(
+        &self,
+        census: &mut dyn Census,
+        synthetic: bool,
+        host: &dyn Host,
+    ) -> Result<Pass<'a>> {
+        let predictor = &self.model.fit.predictor;
+        let observed = self.model.sample.as_ref().map_or(&[][..], |sample| &sample.y);
+        let seed = self.seed.child(0);
+        let world = |law| World { predictor: (0, predictor), law, observed, seed };
+        let laws = [self.law()].into_iter().chain(synthetic.then_some(Law::Marginal));
+        let round = Round { predictors: vec![predictor], worlds: laws.map(world).collect() };
+        self.read(round, census, None, host)
+    }
+
+    /// `units` is how many there are, if that is known.
+    fn read<'w>(
+        &self,
+        Round { predictors, worlds }: Round<'w>,
+        census: &mut dyn Census,
+        units: Option<usize>,
+        host: &dyn Host,
+    ) -> Result<Pass<'w>> {
+        let mut sums = CellSums::new(worlds.len(), poverty(self.lines));
+        let (mut cells, mut held) = (Vec::new(), Vec::new());
+        let summed = self.measures.iter().any(|m| !matches!(m, Measure::Simulated(_)));
+        census.read(&predictors, self.simulated() > 0, &mut |batch| {
+            for run in &batch.runs {
+                cells.resize(cells.len().max(run.cell + 1), Count::default());
+                let (count, units) = (&mut cells[run.cell], run.units.len() as u64);
+                count.units += units;
+                count.linked += u64::from(run.linked) * units;
+                count.size += batch.weights(run).iter().sum::<f64>();
+            }
+            let (start, end) = (batch.start as usize, batch.start as usize + batch.len());
+            let stage =
+                units.map_or(Stage::new(host, 0..0, 1), |n| Stage::new(host, start..end, n));
+            match summed {
+                true => sums.add_batch(&batch, &worlds, &stage)?,
+                false => host.poll()?,
+            }
+            held.extend((self.simulated() > 0).then_some(batch));
+            Ok(())
+        })?;
+        cells.resize(census.cells(), Count::default());
+        Ok(Pass { cells, worlds, sums, held })
+    }
+
+    /// For each world of the pass, each domain's measures. NaN stands for what is not defined.
+    pub fn figures(
+        &self,
+        pass: &Pass,
+        reporting: &Reporting,
+        census: &dyn Census,
+        host: &dyn Host,
+    ) -> Result<Vec<Vec<f64>>> {
+        let (width, simulated_width) = (poverty(self.lines), self.simulated());
+        let sizes: Vec<_> = pass.cells.iter().map(|cell| cell.size).collect();
+        let sizes = reporting.add_up(&sizes, 1);
+        let simulator = Simulator::new(&pass.held, reporting, self.statistics, self.own);
+        let simulations = |world: &World| match world.law {
+            Law::Drawn(..) => 1,
+            _ => self.simulations,
+        };
+        let (all, mut done) = (pass.worlds.iter().map(simulations).sum(), 0);
+        let of_world = |(index, world): (usize, &World)| {
+            host.poll()?;
+            let mut sums = pass.sums.of_world(index, pass.cells.len());
+            if let (Some(benchmark), Law::Conditional | Law::Marginal) =
+                (&reporting.benchmark, world.law)
+            {
+                benchmark.apply(&mut sums, &pass.cells, world.observed);
+            }
+            let sums = reporting.add_up(&sums, width);
+            let stage = Stage::new(host, done..done + simulations(world), all);
+            done += simulations(world);
+            let simulated = simulator.means(world, simulations(world), census, &stage)?;
+
+            let mut figures = Vec::with_capacity(reporting.domains * self.measures.len());
+            for (domain, (sums, &size)) in sums.chunks(width).zip(&sizes).enumerate() {
+                figures.extend(self.measures.iter().map(|measure| match *measure {
+                    _ if size == 0.0 => f64::NAN,
+                    Measure::Mean => sums[TOTAL] / size,
+                    Measure::Total => sums[TOTAL],
+                    Measure::Cut => sums[CUT] / size,
+                    Measure::Poverty { line, exponent } => {
+                        let most = if exponent == 0 { 1.0 } else { f64::INFINITY };
+                        (sums[poverty(line) + exponent] / size).clamp(0.0, most)
+                    }
+                    Measure::Simulated(j) => simulated[domain * simulated_width + j],
+                }));
+            }
+            Ok(figures)
+        };
+        pass.worlds.iter().enumerate().map(of_world).collect()
+    }
+
+    /// Of each domain's measures. The `cells` are those of the first pass.
+    pub fn mse(
+        &self,
+        census: &mut dyn Census,
+        (cells, reporting): (&[Count], &Reporting),
+        (draws, replicates): (Draws, usize),
+        host: &dyn Host,
+    ) -> Result<Vec<f64>> {
+        let resampler = Resampler::new(self.model, draws);
+        let mut bootstrap = Replicates { study: self, census, cells, reporting, resampler, draws };
+        mean_squared_errors(&mut bootstrap, replicates, self.seed.child(1), host)
+    }
+}
+
+struct Replicates<'a> {
+    study: &'a Study<'a>,
+    census: &'a mut dyn Census,
+    cells: &'a [Count],
+    reporting: &'a Reporting,
+    resampler: Resampler<'a>,
+    draws: Draws,
+}
+
+impl Replicates<'_> {
+    fn units(&self) -> usize {
+        self.cells.iter().map(|cell| cell.units as usize).sum()
+    }
+}
+
+impl Bootstrap for Replicates<'_> {
+    fn round(&self) -> usize {
+        let (study, model) = (self.study, self.study.model);
+        let values = model.sample.as_ref().filter(|_| self.draws != Draws::Fits);
+        let held = 2 * self.cells.len() * poverty(study.lines)
+            + 3 * self.reporting.domains * study.measures.len()
+            + 4 * model.specification.nesting.parents.len()
+            + values.map_or(0, |sample| sample.len());
+        match study.simulated() {
+            0 => round_of(held),
+            _ => round_of(held + self.units()).min(LONGEST_SIMULATED_ROUND),
+        }
+    }
+
+    fn errors(&mut self, seeds: &[Seed], host: &dyn Host) -> Result<Vec<Vec<f64>>> {
+        let (study, resampler, with_values) =
+            (self.study, &self.resampler, self.draws != Draws::Fits);
+        // Roughly where the time goes: to the fits, the pass, and any simulations.
+        let steps = if study.simulated() > 0 { 100 } else { 5 };
+        let refit = |index: usize| {
+            let replicate = resampler.replicate(seeds[index])?;
+            Ok((replicate.fit.predictor, if with_values { replicate.y } else { vec![] }))
+        };
+        let fits = try_map_polling(seeds.len(), refit, &Stage::new(host, 0..1, steps))?;
+
+        let original = &study.model.fit.predictor;
+        let truths = seeds.iter().zip(&fits).map(|(&seed, (_, y))| World {
+            predictor: (0, original),
+            law: Law::Drawn(resampler, seed),
+            observed: y,
+            seed: seed.child(POPULATION),
+        });
+        let estimates = (1..).zip(seeds.iter().zip(&fits)).map(|(index, (seed, (fit, y)))| World {
+            predictor: (index, fit),
+            law: study.law(),
+            observed: y,
+            seed: seed.child(ESTIMATE),
+        });
+        let predictors = [original].into_iter().chain(fits.iter().map(|fit| &fit.0)).collect();
+        let (round, units) =
+            (Round { predictors, worlds: truths.chain(estimates).collect() }, self.units());
+        let pass = study.read(round, self.census, Some(units), &Stage::new(host, 1..5, steps))?;
+        if !pass.cells.iter().map(|cell| cell.units).eq(self.cells.iter().map(|cell| cell.units)) {
+            return Err(Error::Model(
+                "the census changed between two readings, and the bootstrap needs several; collect \
+                 it first if its query is random or can run only once"
+                    .into(),
+            ));
+        }
+
+        let stage = Stage::new(host, 5..steps, steps);
+        let mut figures = study.figures(&pass, self.reporting, self.census, &stage)?;
+        let mut errors = figures.split_off(seeds.len());
+        for (errors, truths) in errors.iter_mut().zip(figures) {
+            errors.iter_mut().zip(truths).for_each(|(estimate, truth)| *estimate -= truth);
+        }
+        Ok(errors)
+    }
+}
