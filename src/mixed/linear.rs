@@ -2,6 +2,9 @@
 
 use crate::numeric::kernels::vectorised;
 
+/// The rows whose sums stay in registers while the columns are added to them.
+const ROWS: usize = 32;
+
 /// `intercept + sum(slope * (x - origin))`. About an origin among the data, no digits are lost.
 #[derive(Clone, Debug)]
 pub(crate) struct Linear {
@@ -19,18 +22,30 @@ impl Linear {
 
     /// Its values in as many rows of these columns as `out` holds, from `start` on.
     pub fn fill(&self, columns: &[Vec<f64>], start: usize, out: &mut [f64]) {
-        out.fill(self.intercept);
+        let (blocks, rest) = out.as_chunks_mut::<ROWS>();
         vectorised(
             #[inline(always)]
             || {
-                for ((column, slope), origin) in columns.iter().zip(&self.slopes).zip(&self.origin)
-                {
-                    for (out, value) in out.iter_mut().zip(&column[start..]) {
-                        *out = slope.mul_add(value - origin, *out);
-                    }
+                for (i, block) in blocks.iter_mut().enumerate() {
+                    *block = self.block(columns, start + i * ROWS);
+                }
+                let start = start + blocks.len() * ROWS;
+                for (i, value) in rest.iter_mut().enumerate() {
+                    [*value] = self.block(columns, start + i);
                 }
             },
         );
+    }
+
+    #[inline(always)]
+    fn block<const N: usize>(&self, columns: &[Vec<f64>], start: usize) -> [f64; N] {
+        let mut sums = [self.intercept; N];
+        for ((column, slope), origin) in columns.iter().zip(&self.slopes).zip(&self.origin) {
+            for (sum, value) in sums.iter_mut().zip(&column[start..start + N]) {
+                *sum = slope.mul_add(value - origin, *sum);
+            }
+        }
+        sums
     }
 
     /// Its values in all the `rows` of these columns.

@@ -69,6 +69,19 @@ pub(crate) fn sum_of(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f6
     sums.into_iter().chain(rest).sum()
 }
 
+/// The least and the greatest of some finite values.
+#[inline(always)]
+pub(crate) fn extremes(values: &[f64]) -> (f64, f64) {
+    // Whole numbers in the same order, whose extremes the compiler finds with vector instructions.
+    let flip = |bits: i64| bits ^ ((bits >> 63) & i64::MAX);
+    let (mut low, mut high) = (i64::MAX, i64::MIN);
+    for value in values {
+        let rank = flip(value.to_bits() as i64);
+        (low, high) = (low.min(rank), high.max(rank));
+    }
+    (f64::from_bits(flip(low) as u64), f64::from_bits(flip(high) as u64))
+}
+
 /// The sum of the logarithms of up to [`BLOCK`] positive numbers, for the price of one logarithm:
 /// their exponents are added and their mantissas, which lie in [1, 2), multiplied.
 #[inline(always)]

@@ -3,7 +3,7 @@
 use std::f64::consts::PI;
 use std::sync::LazyLock;
 
-use super::kernels::{BLOCK, sum_of};
+use super::kernels::{extremes, sum_of};
 
 /// Places and their weights.
 pub(crate) struct Rule<const N: usize> {
@@ -34,7 +34,10 @@ impl<const N: usize> Rule<N> {
 /// [`condense`] gives a multiple of this many nodes.
 const STEP: usize = 8;
 
-pub(crate) const MOST_NODES: usize = 16 * STEP;
+const MOST_NODES: usize = 16 * STEP;
+
+/// The points whose polynomials stay in registers from one degree to the next.
+const POINTS: usize = 32;
 
 /// For each number of nodes, the Chebyshev polynomials of every lower degree at each node.
 static POLYNOMIALS: LazyLock<Vec<Vec<f64>>> = LazyLock::new(|| {
@@ -45,47 +48,65 @@ static POLYNOMIALS: LazyLock<Vec<Vec<f64>>> = LazyLock::new(|| {
     (0..=MOST_NODES).step_by(STEP).map(table).collect()
 });
 
-/// A few nodes with weights, over which a smooth function sums to what it does over all the weighted
-/// `points`, to about ten digits. The function must vary no faster than a normal density of this
-/// `width` does. It is `None` where that would take too many nodes to be worth it.
+/// How closely a condensed sum agrees with the whole one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Digits {
+    Six,
+    Ten,
+}
+
+/// A few nodes and their weights, over which a smooth function sums to what it does over all the
+/// weighted `points`. The function must vary no faster than a normal distribution of this `width`
+/// does. It is `None` where that would take more than `most` nodes.
 ///
 /// The function is replaced with its Chebyshev interpolant, whose sum follows from the sums of the
 /// Chebyshev polynomials.
 #[inline(always)]
-pub(crate) fn condense(points: &[f64], weights: &[f64], width: f64) -> Option<Vec<(f64, f64)>> {
-    let (low, high) = points.iter().fold((f64::MAX, f64::MIN), |(low, high), &point| {
-        (if point < low { point } else { low }, if point > high { point } else { high })
-    });
+pub(crate) fn condense(
+    (points, weights): (&[f64], &[f64]),
+    width: f64,
+    digits: Digits,
+    most: usize,
+) -> Option<(Vec<f64>, Vec<f64>)> {
+    let (per_width, least) = if digits == Digits::Ten { (7.0, 12) } else { (4.0, 7) };
+    if most < least {
+        return None;
+    }
+    let (low, high) = extremes(points);
     let (centre, radius) = (low.midpoint(high), (high - low) / 2.0);
-    let count = (((radius / width).min(1e3) * 7.0) as usize + 12).next_multiple_of(STEP);
-    if count > MOST_NODES.min(points.len()) {
+    let count = (((radius / width).min(1e3) * per_width) as usize + least).next_multiple_of(STEP);
+    if count > MOST_NODES.min(most) {
         return None;
     }
     let factor = if radius > 0.0 { 2.0 / radius } else { 0.0 };
-    let mut sums = [0.0; MOST_NODES];
-    for (points, weights) in points.chunks(BLOCK).zip(weights.chunks(BLOCK)) {
+    let mut lanes = [[0.0; 8]; MOST_NODES];
+    for (points, weights) in points.chunks(POINTS).zip(weights.chunks(POINTS)) {
         // Twice the standardised points, and the weighted polynomials of two degrees in a row.
-        let (mut twice, mut even, mut odd) = ([0.0; BLOCK], [0.0; BLOCK], [0.0; BLOCK]);
-        for (i, (point, &weight)) in (0..BLOCK).zip(points.iter().zip(weights)) {
+        let (mut twice, mut even, mut odd) = ([0.0; POINTS], [0.0; POINTS], [0.0; POINTS]);
+        for (i, (point, &weight)) in (0..POINTS).zip(points.iter().zip(weights)) {
             twice[i] = (point - centre) * factor;
             (even[i], odd[i]) = (weight, weight * twice[i] / 2.0);
         }
-        for pair in sums[..count].as_chunks_mut::<2>().0 {
-            pair[0] += sum_of(&even, &even, |value, _| value);
-            pair[1] += sum_of(&odd, &odd, |value, _| value);
-            for i in 0..BLOCK {
+        for [first, second] in lanes[..count].as_chunks_mut().0 {
+            for (sums, v) in [(first, &even), (second, &odd)] {
+                for i in 0..8 {
+                    sums[i] += (v[i] + v[i + 8]) + (v[i + 16] + v[i + 24]);
+                }
+            }
+            for i in 0..POINTS {
                 even[i] = twice[i].mul_add(odd[i], -even[i]);
                 odd[i] = twice[i].mul_add(even[i], -odd[i]);
             }
         }
     }
+    let mut sums: Vec<f64> = lanes[..count].iter().map(|lanes| lanes.iter().sum()).collect();
     sums[0] /= 2.0;
-    let mut nodes = Vec::with_capacity(count);
+    let (mut nodes, mut weights) = (Vec::with_capacity(count), Vec::with_capacity(count));
     for polynomials in POLYNOMIALS[count / STEP].chunks(count) {
-        let weight = 2.0 / count as f64 * sum_of(polynomials, &sums[..count], |a, b| a * b);
-        nodes.push((centre + radius * polynomials[1], weight));
+        nodes.push(centre + radius * polynomials[1]);
+        weights.push(2.0 / count as f64 * sum_of(polynomials, &sums, |a, b| a * b));
     }
-    Some(nodes)
+    Some((nodes, weights))
 }
 
 #[cfg(test)]
@@ -107,10 +128,12 @@ mod tests {
         for radius in [0.0, 0.1, 0.55, 1.0, 1.7, 4.0, 16.0] {
             let points: Vec<_> = (0..700).map(|i| 3.0 + radius * f64::from(i).sin()).collect();
             let bell = |x: f64| (-(x - 3.3).powi(2) / 2.0).exp();
-            let nodes = condense(&points, &weights, 1.0).unwrap();
-            let short: f64 = nodes.iter().map(|&(x, weight)| weight * bell(x)).sum();
             let long = sum_of(&points, &weights, |x, weight| weight * bell(x));
-            assert!((short / long - 1.0).abs() < 1e-9, "{radius}");
+            for (digits, tolerance) in [(Digits::Six, 1e-6), (Digits::Ten, 1e-10)] {
+                let nodes = condense((&points, &weights), 1.0, digits, 700).unwrap();
+                let short = sum_of(&nodes.0, &nodes.1, |x, weight| weight * bell(x));
+                assert!((short - long).abs() / 1400.0 < tolerance, "{radius}");
+            }
         }
     }
 }

@@ -1,5 +1,7 @@
 //! Sorting by counting, which takes time in proportion to the number of items.
 
+use std::hint::select_unpredictable;
+
 /// Where the run of each of `count` codes ends, and the places of the items in the order of codes.
 pub(crate) fn sort_by_code(codes: &[u32], count: usize) -> (Vec<usize>, Vec<u32>) {
     let mut ends = vec![0; count];
@@ -44,7 +46,7 @@ impl<T: Copy + Default> Sorter<T> {
         let positive = || items.iter().map(bits).filter(|&bits| bits > 0).min().unwrap_or(0);
         let least = if least > 0 { least } else { positive() };
         let range = (most.max(least) - least) as u64;
-        let shift = (range / (4 * items.len() as u64)).checked_ilog2().map_or(0, |log| log + 1);
+        let shift = (range / (3 * items.len() as u64)).checked_ilog2().map_or(0, |log| log + 1);
         buckets.clear();
         buckets.extend(items.iter().map(|item| ((bits(item).max(least) - least) >> shift) as u32));
 
@@ -66,6 +68,13 @@ impl<T: Copy + Default> Sorter<T> {
                 }
                 end as usize
             });
+        }
+        // Swaps of neighbours need no branches, and leave few items for the insertion sort to move.
+        for phase in 0..6 {
+            for pair in sorted[phase % 2..].as_chunks_mut().0 {
+                let ([a, b], swap) = (*pair, value(&pair[0]) > value(&pair[1]));
+                *pair = [select_unpredictable(swap, b, a), select_unpredictable(swap, a, b)];
+            }
         }
         insertion_sort(sorted, value);
         sorted

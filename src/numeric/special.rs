@@ -12,28 +12,53 @@ const LN_2_REST: f64 = 2.319_046_813_846_299_6e-17;
 /// `1 / sqrt(2 pi)`.
 const DENSITY_AT_ZERO: f64 = 0.398_942_280_401_432_7;
 
-/// The coefficients begin with that of the highest power.
+/// The coefficients begin with that of the highest power. Taking them four at a time shortens the
+/// chain of operations that wait for one another.
 #[inline(always)]
 fn polynomial<const N: usize>(x: f64, coefficients: [f64; N]) -> f64 {
-    let mut sum = coefficients[0];
-    for &coefficient in &coefficients[1..] {
-        sum = sum.mul_add(x, coefficient);
+    let (first, quads) = coefficients.as_slice().as_rchunks::<4>();
+    let (square, mut sum) = (x * x, None::<f64>);
+    for &coefficient in first {
+        sum = Some(match sum {
+            Some(sum) => sum.mul_add(x, coefficient),
+            None => coefficient,
+        });
     }
-    sum
+    for [a, b, c, d] in quads {
+        let quad = a.mul_add(x, *b).mul_add(square, c.mul_add(x, *d));
+        sum = Some(match sum {
+            Some(sum) => sum.mul_add(square * square, quad),
+            None => quad,
+        });
+    }
+    sum.unwrap_or(0.0)
 }
 
-/// `(e^x - 1) / x` by Taylor's series, where `|x|` is below 0.35.
+/// The coefficients `sign^k / (first + step k)!` of a Taylor series.
+const fn taylor<const N: usize>(first: usize, step: usize, sign: f64) -> [f64; N] {
+    let (mut terms, mut term, mut order, mut k) = ([0.0; N], 1.0, 0, 0);
+    while k < N {
+        while order < first + step * k {
+            order += 1;
+            term /= order as f64;
+        }
+        terms[N - 1 - k] = term;
+        (term, k) = (sign * term, k + 1);
+    }
+    terms
+}
+
+/// `(e^x - 1) / x`, where `|x|` is below 0.35.
 #[inline(always)]
 fn exp_quotient(x: f64) -> f64 {
-    const INVERSE_FACTORIALS: [f64; 12] = {
-        let (mut terms, mut k) = ([1.0; 12], 1);
-        while k < 12 {
-            terms[11 - k] = terms[12 - k] / (k + 1) as f64;
-            k += 1;
-        }
-        terms
-    };
-    polynomial(x, INVERSE_FACTORIALS)
+    polynomial(x, const { taylor::<12>(1, 1, 1.0) })
+}
+
+/// Where `|x|` is at most a right angle.
+#[inline(always)]
+pub(crate) fn sin_cos(x: f64) -> (f64, f64) {
+    let (odd, even) = const { (taylor::<10>(1, 2, -1.0), taylor::<10>(0, 2, -1.0)) };
+    (x * polynomial(x * x, odd), polynomial(x * x, even))
 }
 
 /// It is 0 below -708, and infinite above 709.
@@ -144,6 +169,8 @@ mod tests {
         agree(ln, f64::ln, wide().map(f64::exp).chain(small().map(|x| 1.0 + x)));
         agree(ln_1p, f64::ln_1p, small().chain(wide().map(f64::abs)));
         agree(asinh, f64::asinh, wide().chain(small()));
+        agree(|x| sin_cos(x).0, f64::sin, small().map(|x| 1.57 * x));
+        agree(|x| 9.0 + sin_cos(x).1, |x| 9.0 + x.cos(), small().map(|x| 1.57 * x));
         assert_eq!((exp(-1e300), exp(1e300)), (0.0, f64::INFINITY));
     }
 

@@ -103,7 +103,7 @@ impl Desk {
             add_expected(
                 sums,
                 transform,
-                &Units { means: values, sds, weights, lines: &lines },
+                &Units { means: values, sds, weights, lines: &lines, digits: world.digits },
                 room,
             );
         }

@@ -97,7 +97,7 @@ impl Batch {
         for (code, end) in ends.into_iter().enumerate() {
             let (cell, place, linked) = (code / 2, Place { area: 0, group: None }, code % 2 == 1);
             let length = (end - start).div_ceil((end - start).div_ceil(RUN).max(1)).max(1);
-            let units = pieces(start..end, length.next_multiple_of(8));
+            let units = pieces(start..end, length.next_multiple_of(32));
             runs.extend(units.map(|units| Run { cell, place, units, linked }));
             start = end;
         }

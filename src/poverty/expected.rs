@@ -7,23 +7,27 @@
 //! y = e^t:  E[(y / z)^k; y < z] = exp(k^2 s^2 / 2 - k a s) Phi(a - k s)
 //! ```
 //!
-//! Box-Cox and the dual transform take a quadrature.
+//! Box-Cox and the dual transform take a quadrature. An expectation is smooth in the mean, so many
+//! units that differ in nothing else can be condensed to a few.
 
 use std::sync::LazyLock;
 
 use super::sums::{CUT, PerUnit, RUN, TOTAL, add_poor, poverty};
 use crate::numeric::kernels::{sum_of, vectorised};
-use crate::numeric::quadrature::{Rule, condense};
+use crate::numeric::quadrature::{Digits, Rule, condense};
 use crate::numeric::special::{density, exp, ln, normal_share};
 use crate::unit::transform::{Shape, Transform};
 
 /// At most [`RUN`] units.
+#[derive(Clone, Copy)]
 pub(super) struct Units<'a> {
     /// Of `t`.
     pub means: &'a [f64],
     pub sds: PerUnit<&'a [f64]>,
     pub weights: &'a [f64],
     pub lines: &'a [PerUnit<&'a [f64]>],
+    /// What a condensed sum must keep. Ten digits leave a formula exact.
+    pub digits: Digits,
 }
 
 /// For each unit, its mean of `y + shift`, and its three terms for one line.
@@ -43,10 +47,25 @@ pub(super) fn add_expected(
 ) {
     vectorised(
         #[inline(always)]
-        || match transform.shape {
-            Shape::Identity => add_closed::<false>(sums, 0.0, units, room),
-            Shape::Log => add_closed::<true>(sums, transform.shift, units, room),
-            _ => add_integrated(sums, transform, units),
+        || {
+            let most = match (transform.shape, units.digits) {
+                (Shape::Identity | Shape::Log, Digits::Ten) => 0,
+                (Shape::Identity | Shape::Log, Digits::Six) => units.means.len() / 4,
+                _ => units.means.len(),
+            };
+            let condensed = match units.sds {
+                PerUnit::Same(sd) if units.lines.iter().all(|line| line.same().is_some()) => {
+                    condense((units.means, units.weights), sd, units.digits, most)
+                }
+                _ => None,
+            };
+            let few = condensed.as_ref().map(|(means, weights)| Units { means, weights, ..*units });
+            let units = few.as_ref().unwrap_or(units);
+            match transform.shape {
+                Shape::Identity => add_closed::<false>(sums, 0.0, units, room),
+                Shape::Log => add_closed::<true>(sums, transform.shift, units, room),
+                _ => add_integrated(sums, transform, units),
+            }
         },
     );
 }
@@ -74,14 +93,19 @@ fn add_closed<const LOG: bool>(sums: &mut [f64], shift: f64, units: &Units, room
         let [first, second, third] = &mut *terms;
         if let (PerUnit::Same(sd), PerUnit::Same(line)) = (units.sds, line) {
             let unit = Poverty::<LOG>::new(sd, line, shift);
+            // Two short loops overlap their steps better than one long one does.
             for i in 0..len {
-                [first[i], second[i], third[i]] = unit.terms(means[i], expected[i]);
+                third[i] = density(unit.score(means[i]));
+            }
+            for i in 0..len {
+                [first[i], second[i], third[i]] = unit.terms(means[i], expected[i], third[i]);
             }
         } else {
             (0..len).for_each(|i| (first[i], second[i]) = (units.sds.at(i), line.at(i)));
             for i in 0..len {
                 let unit = Poverty::<LOG>::new(first[i], second[i], shift);
-                [first[i], second[i], third[i]] = unit.terms(means[i], expected[i]);
+                let peak = density(unit.score(means[i]));
+                [first[i], second[i], third[i]] = unit.terms(means[i], expected[i], peak);
             }
         }
         for (sum, terms) in sums.iter_mut().zip(&*terms) {
@@ -112,10 +136,16 @@ impl<const LOG: bool> Poverty<LOG> {
         Self { sd, precision: sd.recip(), threshold, ratio: unit / line, inverse, spread }
     }
 
+    /// `a`.
     #[inline(always)]
-    fn terms(&self, mean: f64, expected: f64) -> [f64; 3] {
-        let a = (self.threshold - mean) * self.precision;
-        let peak = density(a);
+    fn score(&self, mean: f64) -> f64 {
+        (self.threshold - mean) * self.precision
+    }
+
+    /// `peak` is the density at the score.
+    #[inline(always)]
+    fn terms(&self, mean: f64, expected: f64, peak: f64) -> [f64; 3] {
+        let a = self.score(mean);
         let poor = normal_share(a, 1.0, peak);
         let (gap, square) = if LOG {
             let whole = expected * self.inverse;
@@ -130,18 +160,11 @@ impl<const LOG: bool> Poverty<LOG> {
     }
 }
 
-/// An expectation is smooth in the mean, so units that differ in nothing else are condensed.
 #[inline(always)]
 fn add_integrated(sums: &mut [f64], transform: &Transform, units: &Units) {
-    let same_lines = units.lines.iter().all(|line| line.same().is_some());
-    let condensed = match units.sds {
-        PerUnit::Same(sd) if same_lines => condense(units.means, units.weights, sd),
-        _ => None,
-    };
-    let each = || units.means.iter().copied().zip(units.weights.iter().copied()).collect();
     let (range, mut nodes) = (transform.range(), Nodes::default());
     let mut thresholds = vec![(f64::NAN, 0.0); units.lines.len()];
-    for (i, (mean, weight)) in condensed.unwrap_or_else(each).into_iter().enumerate() {
+    for (i, (&mean, weight)) in units.means.iter().zip(units.weights).enumerate() {
         let sd = units.sds.at(i);
         let (low, high) = ((range.0 - mean) / sd, (range.1 - mean) / sd);
         let cut = low.max(-high);

@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::host::{Host, Stage};
 use crate::numeric::kernels::add;
 use crate::numeric::parallel::try_map_polling;
+use crate::numeric::quadrature::Digits;
 use crate::numeric::random::Seed;
 use crate::resample::{Bootstrap, mean_squared_errors, round_of};
 use crate::unit::model::{Model, Predictor};
@@ -125,7 +126,8 @@ impl<'a> Study<'a> {
         let predictor = &self.model.fit.predictor;
         let observed = self.model.sample.as_ref().map_or(&[][..], |sample| &sample.y);
         let seed = self.seed.child(0);
-        let world = |law| World { predictor: (0, predictor), law, observed, seed };
+        let world =
+            |law| World { predictor: (0, predictor), law, observed, seed, digits: Digits::Ten };
         let laws = [self.law()].into_iter().chain(synthetic.then_some(Law::Marginal));
         let round = Round { predictors: vec![predictor], worlds: laws.map(world).collect() };
         self.read(round, census, None, host)
@@ -273,12 +275,14 @@ impl Bootstrap for Replicates<'_> {
             law: Law::Drawn(resampler, seed),
             observed: y,
             seed: seed.child(POPULATION),
+            digits: Digits::Six,
         });
         let estimates = (1..).zip(seeds.iter().zip(&fits)).map(|(index, (seed, (fit, y)))| World {
             predictor: (index, fit),
             law: study.law(),
             observed: y,
             seed: seed.child(ESTIMATE),
+            digits: Digits::Six,
         });
         let predictors = [original].into_iter().chain(fits.iter().map(|fit| &fit.0)).collect();
         let (round, units) =

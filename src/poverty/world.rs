@@ -1,5 +1,6 @@
 //! The distributions of the census that one pass over it serves.
 
+use crate::numeric::quadrature::Digits;
 use crate::numeric::random::Seed;
 use crate::unit::effects::{Effect, Place};
 use crate::unit::model::Predictor;
@@ -18,6 +19,8 @@ pub(super) struct World<'a> {
     /// The values of the sampled units.
     pub observed: &'a [f64],
     pub seed: Seed,
+    /// Six serve a replicate, whose own noise is far larger.
+    pub digits: Digits,
 }
 
 #[derive(Clone, Copy)]

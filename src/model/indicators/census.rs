@@ -165,6 +165,8 @@ impl Census for CensusReader<'_> {
         cells.found.fill(false);
         cells.dropped = 0;
         let derived = columns.fit.terms.names.len() + columns.fit.variance_terms.names.len();
+        // Longer batches make longer runs of a cell, which are quicker to sum.
+        let derived = derived.saturating_sub(columns.model.x.len());
         projection.for_each(
             derived,
             |frame| columns.code(frame, predictors, evaluate),
