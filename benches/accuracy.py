@@ -57,6 +57,83 @@ def nested_error(rng):
         yield results
 
 
+def pseudo_eblup(rng):
+    n = rng.integers(1, 11, SAMPLED)
+    area, means = np.repeat(range(SAMPLED), n), pl.DataFrame({"x": rng.normal(0, 0.2, AREAS)})
+    columns = {"area": area, "x": rng.normal(size=len(area)), "w": rng.lognormal(0, 0.5, len(area))}
+    while True:
+        effects = rng.normal(0, 0.5, AREAS)
+        y = 10 + columns["x"] + effects[area] + rng.normal(size=len(area))
+        fit = sae.NestedError.fit(
+            pl.DataFrame(columns | {"y": y}), y="y", x="x", area="area", weight="w"
+        )
+        result = fit.predict(means=means.with_row_index("area"))
+        yield [("`NestedError`, `weight`", result, 10 + means["x"] + effects)]
+
+
+def poverty(rng):
+    """Census EB has a sample of its own, and the linked EB and the means one from the census."""
+    size, n = 60, np.concatenate([rng.integers(4, 21, SAMPLED), np.zeros(UNSAMPLED)])
+    unit = np.arange(AREAS * size)
+    area, x, line = unit // size, rng.normal(size=len(unit)), 0.6 * np.exp(3)
+    columns = {"unit": unit, "area": area, "village": unit % 4, "region": area % 5, "x": x}
+    census = pl.DataFrame(columns | {"w": rng.lognormal(0, 0.4, len(unit))})
+
+    def gini(y):
+        return (np.sort(y) * (2 * np.arange(size) - size + 1)).mean(1) / y.sum(1)
+
+    truths = {
+        "mean": lambda y: y.mean(1),
+        "headcount": lambda y: (y < line).mean(1),
+        "poverty_gap": lambda y: np.maximum(1 - y / line, 0).mean(1),
+        "poverty_severity": lambda y: (np.maximum(1 - y / line, 0) ** 2).mean(1),
+        "median": lambda y: np.median(y, 1),
+        "gini": gini,
+    }
+
+    def study(label, y, indicators=("headcount",), model=None, **options):
+        """`y` has the census's values, and then those of another sample."""
+        model = {"y": "y", "x": "x", "area": "area", "transform": "log"} | (model or {})
+        sample = census.with_columns(y=y[0 if "unit" in model else 1]).filter(unit % size < n[area])
+        options |= {"survey": sample} if "benchmark" in options else {}
+        options |= {"poverty_line": line, "seed": int(rng.integers(2**32))}
+        fit = sae.NestedError.fit(sample, **model)
+        result = fit.indicators(census=census, indicators=indicators, **options)
+        for name in indicators:
+            truth = truths[name](y[0].reshape(-1, size))
+            yield f"`indicators`, {name}{label}", result.filter(indicator=name), truth
+
+    while True:
+        mean, shape = 3 + 0.3 * x + rng.normal(0, 0.2, AREAS)[area], (2, len(unit))
+        errors, villages = (
+            rng.normal(0, 0.5, shape),
+            rng.normal(0, 0.15, (AREAS, 4))[area, unit % 4],
+        )
+        y, heavy = np.exp(mean + errors), np.exp(mean + 0.29 * rng.standard_t(3, shape))
+        skewed = np.exp(mean + (rng.gamma(4, size=shape) - 4) / 4)
+        two_fold = census.with_columns(y=mean + villages + errors[0])
+        options = {"y": "y", "x": "x", "area": "area", "subarea": "village"}
+        fit = sae.NestedError.fit(two_fold.filter(unit % size < n[area]), **options)
+        means = fit.predict(census=census, seed=int(rng.integers(2**32)))
+        yield [
+            ("`NestedError`, `subarea`", means, two_fold["y"].to_numpy().reshape(-1, size).mean(1)),
+            *study("", y, list(truths)),
+            *study(", linked", y, model={"unit": "unit"}),
+            *study(", ELL", y, method="ell"),
+            *study(", `weight`", y, model={"weight": "w"}),
+            *study(", `benchmark`", y, benchmark="region", survey_weight="w"),
+            *study(", `subarea`", y * np.exp(villages), model={"subarea": "village"}),
+            *study(
+                ", `variance_x`", np.exp(mean + errors * np.exp(x / 5)), model={"variance_x": "x"}
+            ),
+            *study(", Box-Cox", (1.5 + (mean + errors) / 4.5) ** 4, model={"transform": "box_cox"}),
+            *study(", t errors", heavy),
+            *study(", t errors, wild", heavy, mse="wild"),
+            *study(", skewed errors", skewed),
+            *study(", skewed errors, wild", skewed, mse="wild"),
+        ]
+
+
 def shrinkage(rng):
     x, n = rng.normal(size=AREAS), rng.integers(3, 20, AREAS)
     frame = pl.DataFrame({"x": x, "n": n, "variance": 1.0, "synthetic": 10 + x})
@@ -150,11 +227,15 @@ def summarise(study, replicates):
 
 
 if __name__ == "__main__":
+    quick = (fay_herriot, nested_error, pseudo_eblup, shrinkage, survey, demographic)
+    studies = {study.__name__: study for study in (*quick, poverty)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=2000)
+    parser.add_argument("names", nargs="*", default=list(studies), help=", ".join(studies))
+    parser.add_argument("--replicates", type=int, default=2000, help="a fifth for a bootstrap")
     options = parser.parse_args()
     warnings.simplefilter("ignore", sae.SaeWarning)
     print("| estimator | MSE ratio | coverage | unsampled: MSE ratio | unsampled: coverage |")
     print("| --- | ---: | ---: | ---: | ---: |")
-    for study in (fay_herriot, nested_error, shrinkage, survey, demographic):
-        summarise(study(np.random.default_rng(1)), options.replicates)
+    for study in map(studies.get, options.names):
+        share = 1 if study in quick else 5
+        summarise(study(np.random.default_rng(1)), options.replicates // share)

@@ -58,7 +58,8 @@ class Expressions:
         frame = drawn["value"].to_frame(self._y)
         if self.columns:
             if len(self._batches) > 1:
-                self._batches = [pl.concat(self._batches[1:], rechunk=True)]
+                empty, *batches = self._batches
+                self._batches = [pl.concat(batches).cast(empty.schema).rechunk()]
             frame = frame.hstack(self._batches[0][drawn["unit"]])
         population = drawn["population"].set_sorted().alias("".join(frame.columns) + " population")
         numbered = (item.alias(str(i)) for i, item in enumerate(self._expressions))

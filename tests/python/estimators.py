@@ -5,12 +5,13 @@ A new model joins those tests by adding itself to `ESTIMATORS`.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import polars as pl
 import polars_sae as sae
 from support import TERMS, X, areas, means_of, units
 
-PREDICT = {"mse", "level", "quantity"}
+PREDICT = {"mse", "level", "quantity", "seed", "replicates", "census_weight"}
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Estimator:
     in_query: bool = False
     #: Which of these it has. It reads its "keys" itself, and its intervals are "normal".
     traits: tuple = ("covariates", "keys", "area_effects", "normal")
+    #: Whether its MSE is simulated, and so depends on the order of the rows.
+    resampled: bool = False
     own_columns: list = field(default_factory=lambda: ["direct", "synthetic", "shrinkage"])
 
 
@@ -54,6 +57,12 @@ def fay_herriot_expression(data, **options):
 def nested_error_census(sample, census, **options):
     options, predict = split(options)
     return sae.NestedError.fit(sample, **options).predict(census=census, **predict)
+
+
+def nested_error_indicators(sample, census, **options):
+    options, predict = split(options, transform="log")
+    fit = sae.NestedError.fit(sample, **options)
+    return fit.indicators(census=census, indicators="mean", **predict).drop("indicator")
 
 
 def nested_error_means(sample, census, **options):
@@ -90,6 +99,12 @@ def of_survey(method, *arguments):
     return run
 
 
+def two_fold_units():
+    half = pl.int_range(pl.len()).over("area") % 2
+    effect = (pl.col("area") * 2 + half * 5).sin() * 1.5
+    return [frame.with_columns(pl.col("y") + effect, half=half) for frame in units()]
+
+
 def population_means(census, options):
     return means_of(census.lazy().collect(), options["area"])
 
@@ -105,6 +120,7 @@ UNIT_OPTIONS = UNCERTAINTY | {
     "variance_scale": ["k"],
     "quantity": ["total"],
 }
+BOOTSTRAP = UNCERTAINTY | {"method": ["ml"], "seed": [1], "replicates": [50]}
 DIRECT_OPTIONS = UNCERTAINTY | {"weight": [None]}
 DIRECT_COLUMNS = ["df", "design_effect", "effective_n", "estimated_size", "dropped"]
 
@@ -121,6 +137,32 @@ ESTIMATORS = [
     ),
     Estimator("NestedError-census", units, nested_error_census, UNIT_OPTIONS),
     Estimator("NestedError-means", units, nested_error_means, UNIT_OPTIONS),
+    Estimator("NestedError-weight", units, partial(nested_error_census, weight="k"), UNIT_OPTIONS),
+    Estimator(
+        "NestedError-subarea",
+        two_fold_units,
+        partial(nested_error_census, subarea="half"),
+        BOOTSTRAP,
+        traits=("covariates", "keys", "normal"),
+        resampled=True,
+    ),
+    Estimator(
+        "NestedError-transform",
+        units,
+        partial(nested_error_census, transform="log"),
+        BOOTSTRAP | {"quantity": ["total"], "shift": [5], "variance_x": ["x1"], "weight": ["k"]},
+        traits=("covariates", "keys"),
+        resampled=True,
+    ),
+    Estimator(
+        "NestedError.indicators",
+        units,
+        nested_error_indicators,
+        BOOTSTRAP | {"mse": [None, "wild"], "census_weight": ["k"], "transform": ["box_cox"]},
+        traits=("covariates", "keys"),
+        resampled=True,
+        own_columns=["poverty_line", "size"],
+    ),
     Estimator("nested_error", units, nested_error_expression, UNIT_OPTIONS, in_query=True),
     Estimator(
         "james_stein",

@@ -96,15 +96,22 @@ def test_every_option_changes_the_result(estimator, run, expected):
             results.append(result)
 
 
-def test_row_order_does_not_matter(run, expected):
-    assert_same(run(lambda frame: frame.sample(fraction=1, shuffle=True, seed=1)), expected)
+def assert_same_but_for_simulation(estimator, got, expected):
+    simulated = ["mse", "cv", "lower", "upper"] if estimator.resampled else []
+    assert_same(got.drop(simulated), expected.drop(simulated))
+    np.testing.assert_allclose(got["mse"].mean(), expected["mse"].mean(), rtol=0.2)
+
+
+def test_row_order_does_not_matter(estimator, run, expected):
+    got = run(lambda frame: frame.sample(fraction=1, shuffle=True, seed=1))
+    assert_same_but_for_simulation(estimator, got, expected)
 
 
 def test_chunks_do_not_matter(run, expected):
     assert_same(run(lambda frame: pl.concat(frame.iter_slices(7), rechunk=False)), expected)
 
 
-def test_files_do_not_matter(run, expected, tmp_path):
+def test_files_do_not_matter(estimator, run, expected, tmp_path):
     def as_files(frame):
         folder = tmp_path / str(len(list(tmp_path.iterdir())))
         folder.mkdir()
@@ -112,7 +119,7 @@ def test_files_do_not_matter(run, expected, tmp_path):
             part.write_parquet(folder / f"{i:03}.parquet", row_group_size=4)
         return pl.scan_parquet(folder)
 
-    assert_same(run(as_files), expected)
+    assert_same_but_for_simulation(estimator, run(as_files), expected)
 
 
 LABELS = [f"the area with the number {i:02}" for i in range(40)]
@@ -135,9 +142,10 @@ def test_keys_of_any_type_come_back_as_they_went_in(run, expected, key):
     assert_same(run(derive(area=key)), expected.with_columns(area=key))
 
 
-def test_an_enum_key_sorts_in_its_own_order(run, expected):
+def test_an_enum_key_sorts_in_its_own_order(estimator, run, expected):
     key = LABEL.cast(pl.Enum(LABELS[::-1]))
-    assert_same(run(derive(area=key)), expected.with_columns(area=key).reverse())
+    reversed_rows = expected.with_columns(area=key).reverse()
+    assert_same_but_for_simulation(estimator, run(derive(area=key)), reversed_rows)
 
 
 def test_keys_of_several_columns(run, expected):
@@ -164,8 +172,8 @@ def test_booleans_are_zero_and_one(run):
 
 @pytest.mark.parametrize("dtype", [pl.Categorical, pl.Enum(["fen", "coast", "plain", "hill"])])
 @pytest.mark.needs("covariates")
-def test_text_covariates_of_any_type(run, expected, dtype):
-    assert_same(run(derive(pl.col("zone").cast(dtype))), expected)
+def test_text_covariates_of_any_type(estimator, run, expected, dtype):
+    assert_same_but_for_simulation(estimator, run(derive(pl.col("zone").cast(dtype))), expected)
 
 
 def used(estimator, *columns):
@@ -198,6 +206,7 @@ def test_dropping_nulls_equals_leaving_their_rows_out(estimator, run):
 
 def test_infinity_is_an_error_with_its_key(estimator, run, fails, frames):
     place = f"at {frames[0]['area'][20]}" if "keys" in estimator.traits else "at row 20"
+    place = place.replace("at ", "at (") if "subarea" in estimator.name else place
     for column in used(estimator, "y", "x1"):
         with fails(sae.DataError, f"`{column}`", "1 infinite", place):
             run(sample=partial(poke, column=column, value=-np.inf, rows=[20]), nulls="drop")

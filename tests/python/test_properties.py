@@ -101,3 +101,33 @@ def test_survey(data, design, calibration):
         assert not any(result.select(pl.col(pl.Float64).is_finite().not_().any()).row(0))
         assert not (result["mse"] < 0).any()
         assert not (result["lower"] > result["upper"]).any()
+
+
+@settings(max_examples=400)
+@given(
+    frames(
+        y=lambda values: values,
+        x=signed,
+        w=lambda values: values,
+        area=lambda _: st.integers(0, 2),
+        subarea=lambda _: st.integers(0, 1),
+    ),
+    st.sampled_from([None, "log", "log_shift", "box_cox", "dual"]),
+    st.sampled_from([{}, {"weight": "w"}, {"subarea": "subarea"}, {"variance_x": "x"}]),
+    st.sampled_from([None, "bootstrap", "wild"]),
+    SIZES | EDGES,
+)
+def test_indicators(data, transform, model, mse, line):
+    options = {"indicators": ["mean", "headcount", "poverty_severity", "gini", "entropy[0]"]}
+    options |= {"mse": mse, "simulations": 2} | ({"replicates": 2} if mse else {})
+    try:
+        with quietly():
+            fit = sae.NestedError.fit(data, y="y", x="x", area="area", transform=transform, **model)
+            result = fit.indicators(census=pl.concat([data] * 3), poverty_line=line, **options)
+    except sae.SaeError:
+        return
+    assert not any(result.select(pl.col(pl.Float64).is_finite().not_().any()).row(0))
+    assert not ((result["mse"] < 0) | (result["lower"] > result["upper"])).any()
+    assert (
+        result.filter(indicator="headcount")["estimate"].is_between(0, 1).sum() == len(result) / 5
+    )

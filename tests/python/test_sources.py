@@ -118,7 +118,7 @@ def endless(*_):
 
 batch = pl.DataFrame({"area": range(100_000), "y": 1.0})
 stopped, terminal = False, Terminal()
-sys.stderr, sae._source.PROGRESS_DELAY = terminal, 0.01
+sys.stderr, sae._progress.DELAY = terminal, 0.01
 try:
     sae.NestedError.fit(register_io_source(endless, schema=batch.schema), y="y", area="area")
 except KeyboardInterrupt:

@@ -4,6 +4,7 @@
 
 mod errors;
 mod layers;
+mod poverty;
 mod reference;
 mod streaming;
 mod survey;

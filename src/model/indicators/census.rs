@@ -145,7 +145,10 @@ impl Columns<'_> {
 impl Cells {
     /// Gives the batch's cells their numbers in the census.
     fn absorb(&mut self, batch: &mut Batch, keys: Keys, start: u64) {
-        self.keys.fields.clone_from(&keys.fields);
+        if self.keys.fields.is_empty() {
+            // Only the first batch is sure to have the user's own types.
+            self.keys.fields.clone_from(&keys.fields);
+        }
         let cells = self.index.absorb(&mut self.keys, keys);
         let new = &self.keys.values[self.places.len()..];
         self.places.extend(new.iter().map(|key| self.known.of(key)));
