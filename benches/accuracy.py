@@ -103,6 +103,10 @@ def poverty(rng):
             truth = truths[name](y[0].reshape(-1, size))
             yield f"`indicators`, {name}{label}", result.filter(indicator=name), truth
 
+    def poorest(label, result, truth):
+        chosen = result["estimate"].arg_sort()[-AREAS // 10 :].to_numpy()
+        return label, result[chosen].with_columns(sampled=True), truth[chosen]
+
     while True:
         mean, shape = 3 + 0.3 * x + rng.normal(0, 0.2, AREAS)[area], (2, len(unit))
         errors, villages = (
@@ -118,6 +122,7 @@ def poverty(rng):
         yield [
             ("`NestedError`, `subarea`", means, two_fold["y"].to_numpy().reshape(-1, size).mean(1)),
             *study("", y, list(truths)),
+            poorest(*next(study(", poorest tenth", y))),
             *study(", linked", y, model={"unit": "unit"}),
             *study(", ELL", y, method="ell"),
             *study(", `weight`", y, model={"weight": "w"}),

@@ -96,6 +96,10 @@ pub(crate) enum Warning {
     UnlinkedUnits(u64),
     /// The regions, listed.
     NoBenchmark(String),
+    /// The regions, listed.
+    OneSidedBenchmark(String),
+    /// The sampled subareas, listed.
+    MissingSubareas(String),
     /// The indicators, listed.
     UndefinedIndicators(String),
     EntropyOfPositive,
@@ -163,6 +167,16 @@ impl Display for Warning {
             Self::NoBenchmark(regions) => {
                 write!(f, "regions with no sample are not benchmarked: {regions}")
             }
+            Self::OneSidedBenchmark(regions) => write!(
+                f,
+                "in some regions none or all of the sampled units are poor, so benchmarking gives \
+                 every area there a headcount of 0 or 1; benchmark to larger regions: {regions}"
+            ),
+            Self::MissingSubareas(subareas) => write!(
+                f,
+                "sampled subareas are missing from the population; they inform their areas' \
+                 effects, but their own go unused: {subareas}"
+            ),
             Self::UndefinedIndicators(names) => write!(
                 f,
                 "some simulated populations have no finite value of {names}, as when their total \

@@ -38,6 +38,11 @@ class Expressions:
     def __init__(self, indicators: list[object], y: str) -> None:
         self._y = y
         self._expressions = [item for item in indicators if isinstance(item, pl.Expr)]
+        if any(callable(item) for item in indicators):
+            raise OptionError(
+                "option `indicators`: takes names and Polars expressions, such as "
+                f'`pl.col("{y}").std()`, not functions'
+            )
         for expression in self._expressions:
             if expression.meta.has_multiple_outputs():
                 raise OptionError(f"option `indicators`: {expression} must give a single column")

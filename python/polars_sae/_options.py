@@ -8,6 +8,8 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
+import polars as pl
+
 from polars_sae import _native
 from polars_sae._errors import OptionError
 
@@ -100,4 +102,5 @@ def _plain(option: str, value: object) -> object:
         return int(value)
     if isinstance(value, numbers.Real) and math.isfinite(value):
         return float(value)
-    raise OptionError(f"option `{option}`: {value!r} is not a valid value")
+    hint = "; derive a column with Polars first" if isinstance(value, pl.Expr) else ""
+    raise OptionError(f"option `{option}`: {value!r} is not a valid value{hint}")

@@ -240,23 +240,27 @@ pub(crate) fn refuse_rows(
     }
 }
 
-/// Names the `sampled` ones of the sample's areas that are not among the population's `matched`.
-pub(crate) fn warn_of_unmatched(
+/// Lists the `sampled` ones of the sample's keys that are not among the population's `matched`.
+pub(crate) fn unmatched(
     sample: &Keys,
     mut sampled: Vec<bool>,
     matched: impl Iterator<Item = usize>,
-    host: &dyn Host,
-) -> Result<()> {
+) -> Option<String> {
     matched.for_each(|area| sampled[area] = false);
     let mut missing: Vec<_> = (0..sampled.len()).filter(|&area| sampled[area]).collect();
-    if missing.is_empty() {
-        return Ok(());
-    }
     sample.sort(&mut missing, |area| area);
-    host.warn(&Warning::MissingFromPopulation(listed(
-        missing.iter().map(|&area| sample.label(area)),
-        4 * EXAMPLES,
-    )))
+    let labels = missing.iter().map(|&area| sample.label(area));
+    (!missing.is_empty()).then(|| listed(labels, 4 * EXAMPLES))
+}
+
+pub(crate) fn warn_of_unmatched(
+    sample: &Keys,
+    sampled: Vec<bool>,
+    matched: impl Iterator<Item = usize>,
+    host: &dyn Host,
+) -> Result<()> {
+    let missing = unmatched(sample, sampled, matched).map(Warning::MissingFromPopulation);
+    missing.iter().try_for_each(|warning| host.warn(warning))
 }
 
 /// A population with no rows is a mistake, such as a stream that has been read before.

@@ -7,7 +7,10 @@ use super::world::{Law, SUMMED, World};
 use crate::error::Result;
 use crate::host::Host;
 use crate::numeric::kernels::{add, vectorised};
-use crate::numeric::parallel::map_polling;
+use crate::numeric::parallel::{map_polling, pieces};
+
+/// A task is about one full run in this many worlds, so that the host is never long unheard.
+const WORLDS: usize = 50;
 
 /// By cell, then by world.
 pub(super) struct CellSums {
@@ -31,14 +34,17 @@ impl CellSums {
     }
 
     pub fn add_batch(&mut self, batch: &Batch, worlds: &[World], host: &dyn Host) -> Result<()> {
-        let len = self.worlds * self.width;
-        // A task has some thousands of units, or one run if the worlds are many.
-        let units = RUN * (64 / worlds.len()).max(1);
-        let tasks = batch.runs.chunk_by(|a, b| a.units.start / units == b.units.start / units);
-        let tasks: Vec<_> = tasks.collect();
+        let (len, width) = (self.worlds * self.width, self.width);
+        let units = RUN * (WORLDS / worlds.len()).max(1);
+        let runs = batch.runs.chunk_by(|a, b| a.units.start / units == b.units.start / units);
+        let tasks: Vec<_> = runs
+            .flat_map(|runs| pieces(0..worlds.len(), WORLDS).map(move |some| (runs, some)))
+            .collect();
         let work = |task: usize| {
-            let (mut sums, mut desk) = (vec![0.0; tasks[task].len() * len], Desk::default());
-            for (run, sums) in tasks[task].iter().zip(sums.chunks_mut(len)) {
+            let (runs, worlds) = (tasks[task].0, &worlds[tasks[task].1.clone()]);
+            let (mut sums, mut desk) =
+                (vec![0.0; runs.len() * worlds.len() * width], Desk::default());
+            for (run, sums) in runs.iter().zip(sums.chunks_mut(worlds.len() * width)) {
                 desk.add_run(sums, batch, run, worlds);
             }
             sums
@@ -46,8 +52,10 @@ impl CellSums {
         let results = map_polling(tasks.len(), work, host)?;
         let cells = batch.runs.iter().map(|run| run.cell + 1).max().unwrap_or(0);
         self.values.resize(self.values.len().max(cells * len), 0.0);
-        for (run, sums) in batch.runs.iter().zip(results.iter().flat_map(|sums| sums.chunks(len))) {
-            add(&mut self.values[run.cell * len..], sums);
+        for ((runs, worlds), sums) in tasks.iter().zip(results) {
+            for (run, sums) in runs.iter().zip(sums.chunks(worlds.len() * width)) {
+                add(&mut self.values[run.cell * len + worlds.start * width..], sums);
+            }
         }
         Ok(())
     }

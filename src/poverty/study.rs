@@ -189,7 +189,7 @@ impl<'a> Study<'a> {
             if let (Some(benchmark), Law::Conditional | Law::Marginal) =
                 (&reporting.benchmark, world.law)
             {
-                benchmark.apply(&mut sums, &pass.cells, world.observed);
+                benchmark.apply(&mut sums, &pass.cells, world.observed)?;
             }
             let sums = reporting.add_up(&sums, width);
             let stage = Stage::new(host, done..done + simulations(world), all);
@@ -216,16 +216,43 @@ impl<'a> Study<'a> {
     }
 
     /// Of each domain's measures. The `cells` are those of the first pass.
+    ///
+    /// The MSE is over all the effects that an area might have, but a poor area's rate has a larger
+    /// error than a rich one's. So there is a second result: the MSE at the level of the `estimates`.
     pub fn mse(
         &self,
         census: &mut dyn Census,
         (cells, reporting): (&[Count], &Reporting),
         (draws, replicates): (Draws, usize),
+        estimates: &[f64],
         host: &dyn Host,
-    ) -> Result<Vec<f64>> {
-        let resampler = Resampler::new(self.model, draws);
-        let mut bootstrap = Replicates { study: self, census, cells, reporting, resampler, draws };
-        mean_squared_errors(&mut bootstrap, replicates, self.seed.child(1), host)
+    ) -> Result<(Vec<f64>, Vec<f64>)> {
+        let (resampler, spreads) = (Resampler::new(self.model, draws), vec![0.0; estimates.len()]);
+        let mut bootstrap =
+            Replicates { study: self, census, cells, reporting, resampler, draws, spreads };
+        let mse = mean_squared_errors(&mut bootstrap, replicates, self.seed.child(1), host)?;
+        let figures = mse.iter().zip(self.spreads(estimates).zip(bootstrap.spreads));
+        let local = figures.map(|(mse, (here, sum))| match here * replicates as f64 / sum {
+            ratio if ratio.is_normal() => mse * ratio,
+            _ => *mse,
+        });
+        let local = local.collect();
+        Ok((mse, local))
+    }
+
+    /// What the squared error of each estimate is roughly in proportion to.
+    fn spreads(&self, estimates: &[f64]) -> impl Iterator<Item = f64> {
+        let transformed = self.model.fit.predictor.transform.floor().is_finite();
+        estimates.iter().zip(self.measures.iter().cycle()).map(move |(&estimate, measure)| {
+            let quantile = |j| matches!(self.statistics.get(j), Some(Statistic::Quantile(_)));
+            match *measure {
+                // Between the binomial variance of a small area, and its square for a large one.
+                Measure::Poverty { .. } => (estimate * (1.0 - estimate)).max(0.0).powf(1.5),
+                Measure::Mean | Measure::Total if transformed => estimate * estimate,
+                Measure::Simulated(j) if transformed && quantile(j) => estimate * estimate,
+                _ => 1.0,
+            }
+        })
     }
 }
 
@@ -236,6 +263,8 @@ struct Replicates<'a> {
     reporting: &'a Reporting,
     resampler: Resampler<'a>,
     draws: Draws,
+    /// Summed over the replicates so far.
+    spreads: Vec<f64>,
 }
 
 impl Replicates<'_> {
@@ -300,6 +329,7 @@ impl Bootstrap for Replicates<'_> {
         let mut figures = study.figures(&pass, self.reporting, self.census, &stage)?;
         let mut errors = figures.split_off(seeds.len());
         for (errors, truths) in errors.iter_mut().zip(figures) {
+            self.spreads.iter_mut().zip(study.spreads(errors)).for_each(|(sum, one)| *sum += one);
             errors.iter_mut().zip(truths).for_each(|(estimate, truth)| *estimate -= truth);
         }
         Ok(errors)

@@ -199,7 +199,8 @@ def test_benchmarked_regions_equal_their_direct_estimates(transform, line):
     sample, census = SAMPLE.with_columns(**local), CENSUS.with_columns(**local)
     options = {"survey": sample, "survey_weight": "w", "benchmark": "region", "poverty_line": line}
     options |= {"census": census, "census_weight": "members", "by": [["region"], ["area"]]}
-    got = estimate(fit(SAMPLE, transform=transform), **options)
+    with quietly():
+        got = estimate(fit(SAMPLE, transform=transform), **options)
     terms = measures(sample["income"].to_numpy(), sample["local"].to_numpy())
     regions = sample.with_columns(area=pl.col("region") == "south")
     direct = by_area(regions, terms, sample["w"] * sample["members"])
@@ -208,6 +209,39 @@ def test_benchmarked_regions_equal_their_direct_estimates(transform, line):
     north = areas.agg(pl.col("estimate").dot("size") / pl.sum("size"))["estimate"]
     np.testing.assert_allclose(north, direct[:4], atol=1e-14)
     assert got.filter(indicator="headcount")["estimate"].is_between(0, 1).all()
+    if transform:
+        assert (np.diff(got["estimate"].to_numpy().reshape(-1, 4)[:, 1:]) <= 0).all()
+
+
+def test_a_benchmark_multiplies_the_odds_of_a_headcount():
+    before, after = (
+        estimate(indicators="headcount", poverty_line=8, **options)["estimate"].to_numpy()
+        for options in [{}, {"benchmark": [], "survey": SAMPLE}]
+    )
+    factors = after / (1 - after) / (before / (1 - before))
+    np.testing.assert_allclose(factors, factors[0])
+    assert abs(factors[0] - 1) > 0.01
+
+
+def test_a_benchmark_of_no_poverty_warns():
+    with pytest.warns(sae.SaeWarning, match='headcount of 0 or 1.*"north", "south"'):
+        got = estimate(benchmark="region", survey=SAMPLE, indicators=FOUR[1:], poverty_line=1)
+    assert (got["estimate"] == 0).all()
+
+
+def test_an_area_s_sample_counts_when_the_census_lacks_its_subareas():
+    census = CENSUS.with_columns(pl.col("village") + 10)
+    with pytest.warns(sae.SaeWarning, match="sampled subareas are missing"):
+        got = estimate(fit(SAMPLE, subarea="village"), census=census)
+    assert_same(got["n", "sampled"], estimate()["n", "sampled"])
+
+
+def test_intervals_follow_the_area_s_own_level():
+    got = estimate(indicators="headcount", poverty_line=8, mse="bootstrap").filter("sampled")
+    widths = got.sort("estimate").select(
+        (pl.col("upper") - pl.col("estimate")) / pl.col("mse").sqrt()
+    )
+    assert widths[0].item() < 1.5 < 2.5 < widths[-1].item()
 
 
 def test_regions_that_one_side_lacks():
@@ -288,6 +322,14 @@ def test_a_sampled_area_that_the_census_lacks():
         ({"benchmark": [], "indicators": "gini"}, sae.OptionError, ["`benchmark`", "`gini`"]),
         ({"benchmark": [], "survey": SAMPLE[1:]}, sae.OptionError, ["another fit"]),
         ({"benchmark": [], "survey": poke(SAMPLE, "income", 9)}, sae.OptionError, ["another fit"]),
+        (
+            {"benchmark": [], "survey": SAMPLE.with_columns(area=10 - pl.col("area"))},
+            sae.OptionError,
+            ["another fit"],
+        ),
+        ({"poverty_line": {"share_of_median": 60}}, sae.OptionError, ["percentage"]),
+        ({"poverty_line": pl.col("x")}, sae.OptionError, ["derive a column"]),
+        ({"indicators": np.std}, sae.OptionError, ["Polars expressions"]),
         ({"survey": SAMPLE}, sae.OptionError, ["`survey`", "does not apply"]),
         ({"survey_weight": "w"}, sae.OptionError, ["`survey_weight`", "does not apply"]),
         (

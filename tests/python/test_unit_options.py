@@ -90,7 +90,7 @@ def test_a_subarea_variance_of_zero_warns_and_gives_the_one_fold_fit():
 
 
 def you_rao(fitted, keys, scales):
-    """The coefficients, their covariance, and the matrix that takes residuals to groups' effects."""
+    """The coefficients, their covariance, and the matrix from residuals to groups' effects."""
     parameters, w = fitted.parameters, SAMPLE["w"].to_numpy() / scales
     groups = SAMPLE.unique(keys, maintain_order=True)
     member = np.all([groups[key].to_numpy()[:, None] == SAMPLE[key].to_numpy() for key in keys], 0)

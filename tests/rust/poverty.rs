@@ -67,7 +67,8 @@ fn a_benchmark_meets_the_direct_estimate() {
         .benchmark([""; 0])
         .replicates(2)
         .build();
-    let (fit, survey) = (fit(|options| options.weight = Some("weight".into())), scan("households.csv"));
+    let (fit, survey) =
+        (fit(|options| options.weight = Some("weight".into())), scan("households.csv"));
     let result = fit.indicators_with_survey(scan("census.csv"), survey.clone(), &options).unwrap();
     let mean = (col("income") * col("weight")).sum() / col("weight").sum();
     let (got, direct) = (floats(&result, "estimate"), survey.select([mean]).collect().unwrap());

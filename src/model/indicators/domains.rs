@@ -11,6 +11,7 @@ use crate::frame::selection::Selection;
 use crate::host::Host;
 use crate::model::population::{check_sizes, require_rows};
 use crate::poverty::{Benchmark, Count, Reporting};
+use crate::unit::model::Direct;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Domain {
@@ -21,6 +22,31 @@ pub(super) struct Domain {
     pub size: f64,
     /// That of one of its cells.
     pub area: usize,
+}
+
+/// The domain in which each sampled area or group lies, and its sampled units that are still to be
+/// counted. They are NaN if it lies in several.
+struct Homes(Vec<(Option<usize>, f64)>);
+
+impl Homes {
+    fn new(samples: &[Direct]) -> Self {
+        Self(samples.iter().map(|sample| (None, sample.count)).collect())
+    }
+
+    fn visit(&mut self, index: Option<usize>, domain: usize) {
+        if let Some((home, n)) = index.and_then(|index| self.0.get_mut(index))
+            && *home.get_or_insert(domain) != domain
+            && *n > 0.0
+        {
+            *n = f64::NAN;
+        }
+    }
+
+    /// Its sampled units, which only the first of its cells gets.
+    fn claim(&mut self, index: Option<usize>) -> f64 {
+        let Some((_, n)) = index.and_then(|index| self.0.get_mut(index)) else { return 0.0 };
+        if n.is_nan() { *n } else { std::mem::take(n) }
+    }
 }
 
 /// Level after level, each in the order of its keys.
@@ -79,31 +105,29 @@ impl CensusReader<'_> {
 
     pub fn domains(&self, levels: &[Vec<Input>], counts: &[Count]) -> Domains {
         let (mut keys, mut of_cells, mut all) = (Vec::new(), Vec::new(), Vec::new());
-        let groups = self.columns.fit.model.direct().0;
+        let (groups, areas) = self.columns.fit.model.direct();
         for level in levels {
             let ((level, cells), start) = (self.project(level), all.len());
             let cells: Vec<_> = cells.into_iter().map(|domain| start + domain).collect();
             all.resize(start + level.values.len(), Domain::default());
-            // The domain in which each group was first seen.
-            let mut homes = vec![None; groups.len()];
-            for ((&domain, place), count) in cells.iter().zip(&self.cells.places).zip(counts) {
+            let rows = || cells.iter().zip(&self.cells.places).zip(counts);
+            let inhabited = || rows().filter(|(_, count)| count.units > 0);
+            let (mut of_areas, mut of_groups) = (Homes::new(&areas), Homes::new(&groups));
+            for ((&domain, place), _) in inhabited() {
+                of_areas.visit(Some(place.area), domain);
+                of_groups.visit(place.group, domain);
+            }
+            for ((&domain, place), count) in rows() {
                 (all[domain].size, all[domain].area) = (all[domain].size + count.size, place.area);
-                let sampled = |&group: &usize| groups.get(group).is_some_and(|g| g.count > 0.0);
-                let Some(group) = place.group.filter(sampled).filter(|_| count.units > 0) else {
-                    continue;
+            }
+            for ((&domain, place), count) in inhabited() {
+                let n = match of_areas.claim(Some(place.area)) {
+                    whole if !whole.is_nan() => whole,
+                    _ => of_groups.claim(place.group),
                 };
-                all[domain].sampled = true;
-                match homes[group] {
-                    _ if self.columns.units.is_some() => all[domain].n += count.linked as f64,
-                    None => {
-                        (homes[group], all[domain].n) =
-                            (Some(domain), all[domain].n + groups[group].count)
-                    }
-                    Some(home) if home != domain => {
-                        (all[home].n, all[domain].n) = (f64::NAN, f64::NAN)
-                    }
-                    Some(_) => {}
-                }
+                all[domain].sampled |= n != 0.0;
+                let linked = n.is_nan() && self.columns.units.is_some();
+                all[domain].n += if linked { count.linked as f64 } else { n };
             }
             keys.push(level);
             of_cells.push(cells);
@@ -135,6 +159,12 @@ impl CensusReader<'_> {
         let empty: Vec<_> = (0..regions.len()).filter(|&i| regions[i].rows.is_empty()).collect();
         if !empty.is_empty() {
             host.warn(&Warning::NoBenchmark(keys.labels(&empty)))?;
+        }
+        let y = survey.fit.model.sample.as_ref().map_or(&[][..], |sample| &sample.y);
+        let one_sided: Vec<_> =
+            (0..regions.len()).filter(|&i| regions[i].is_one_sided(y)).collect();
+        if !one_sided.is_empty() {
+            host.warn(&Warning::OneSidedBenchmark(keys.labels(&one_sided)))?;
         }
         regions.retain(|region| !region.rows.is_empty());
         let multiply = self.columns.fit.model.fit.predictor.transform.floor().is_finite();

@@ -198,6 +198,7 @@ impl Job<'_> {
                 &mut census,
                 (&cells, reporting),
                 (draws, options.replicates),
+                &outcome.estimate,
                 &stage,
             )?);
         }

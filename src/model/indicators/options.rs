@@ -167,6 +167,12 @@ impl IndicatorOptions {
                 ));
             }
         }
+        if self.poverty_line.iter().any(|line| matches!(line, PovertyLine::ShareOfMedian(10.0..))) {
+            return Err(Error::option(
+                "poverty_line",
+                "takes a share such as 0.6, not a percentage",
+            ));
+        }
         let levels = self.by.as_deref().unwrap_or(&[]);
         let same =
             |a: &[Input], b: &[Input]| a.len() == b.len() && a.iter().all(|key| b.contains(key));

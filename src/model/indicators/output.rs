@@ -33,9 +33,10 @@ struct Row {
 pub(super) struct Outcome {
     pub domains: Domains,
     rows: Vec<Row>,
-    estimate: Vec<f64>,
+    pub estimate: Vec<f64>,
     synthetic: Vec<f64>,
-    pub mse: Option<Vec<f64>>,
+    /// The one that is reported, and the one that the intervals go by.
+    pub mse: Option<(Vec<f64>, Vec<f64>)>,
     conditional: bool,
 }
 
@@ -94,7 +95,7 @@ impl Outcome {
                 inhabited.clone().all(|(i, _)| figures[i * self.rows.len() + j].is_finite())
             };
             match measure {
-                _ if finite(&self.estimate) && self.mse.iter().all(finite) => {}
+                _ if finite(&self.estimate) && self.mse.iter().all(|mse| finite(&mse.0)) => {}
                 Measure::Simulated(_) => undefined.push(&row.name),
                 _ => return Err(Error::overflow()),
             }
@@ -108,12 +109,13 @@ impl Outcome {
     fn results(&self, own: Vec<(&'static str, Vec<f64>)>, level: f64) -> Results {
         let cells =
             || self.domains.all.iter().flat_map(|d| self.rows.iter().map(move |row| (d, row)));
-        let mut mse = self.mse.clone().unwrap_or_else(|| vec![f64::NAN; self.estimate.len()]);
+        let none = || vec![f64::NAN; self.estimate.len()];
+        let (mut mse, local) = self.mse.clone().unwrap_or_else(|| (none(), none()));
         let undefined = mse.iter_mut().zip(&self.estimate).filter(|pair| !pair.1.is_finite());
         undefined.for_each(|(mse, _)| *mse = f64::NAN);
         let results = Results {
             estimate: self.estimate.clone(),
-            mse,
+            mse: local,
             interval: None,
             n: cells().map(|(domain, _)| domain.n).collect(),
             sampled: cells().map(|(domain, _)| domain.sampled && self.conditional).collect(),
@@ -123,7 +125,7 @@ impl Outcome {
             true => (row.range.0 * domain.size, row.range.1),
             false => row.range,
         });
-        results.within(ranges, level)
+        Results { mse, ..results.within(ranges, level) }
     }
 
     pub fn indicators(self, level: f64) -> Result<DataFrame> {

@@ -14,6 +14,7 @@ use crate::frame::table::Table;
 use crate::host::Host;
 use crate::model::nested_error::{NestedError, UnitFit, without_rows};
 use crate::poverty::{PerUnit, Region, median};
+use crate::unit::model::Direct;
 
 /// The fit's sample read again, with the columns that the fit did not keep.
 pub(super) struct SurveyRows {
@@ -54,6 +55,7 @@ impl SurveyRows {
         let close = |(a, b): ((f64, f64), (f64, f64))| (a.0 - b.0).abs() <= 1e-4 * a.1;
         if rows.len() as u64 != model.summary().rows_used
             || fit.terms.names != model.fit.terms.names
+            || !same_groups(&fit, &model.fit)?
             || !figures(&fit).into_iter().zip(figures(&model.fit)).all(close)
         {
             let problem = "must hold the rows that the model was fitted to, but gives another fit";
@@ -128,6 +130,18 @@ impl SurveyRows {
         let unmatched = (0..rows.len()).filter(|&region| !rows[region].is_empty());
         Ok((regions, unmatched.map(|region| keyed.keys.label(region)).collect()))
     }
+}
+
+/// Whether each key has the same sample in both.
+fn same_groups(ours: &UnitFit, theirs: &UnitFit) -> Result<bool> {
+    let (direct, others) = (ours.model.direct().0, theirs.model.direct().0);
+    let scale = direct.iter().map(|group| group.mean().abs()).fold(0.0, f64::max);
+    let same = |(group, position): (&Direct, Option<usize>)| {
+        let other = position.map_or_else(Direct::default, |position| others[position]);
+        let close = (group.mean() - other.mean()).abs() <= 1e-9 * scale;
+        group.count == other.count && (close || group.count == 0.0)
+    };
+    Ok(direct.iter().zip(ours.groups.positions_in(&theirs.groups)?).all(same))
 }
 
 /// Each line as a number or a column.

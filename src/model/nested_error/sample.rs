@@ -3,7 +3,7 @@
 use polars::prelude::PlHashMap;
 
 use super::NestedErrorOptions;
-use crate::error::{Error, Result, counted};
+use crate::error::{Error, Result, Warning, counted};
 use crate::frame::keys::{Key, Keyed, Keys};
 use crate::frame::layout::{Layout, Reader, Terms};
 use crate::frame::screen::{Rule, Screen};
@@ -11,7 +11,7 @@ use crate::frame::selection::Selection;
 use crate::frame::summary::Summary;
 use crate::frame::table::Table;
 use crate::host::Host;
-use crate::model::population::warn_of_unmatched;
+use crate::model::population::{unmatched, warn_of_unmatched};
 use crate::unit::effects::{Nesting, Place};
 use crate::unit::model::{Model, Specification};
 use crate::unit::nested_error::NestedErrorMethod;
@@ -125,16 +125,24 @@ impl UnitFit {
         Places { areas: numbered(&self.areas), groups: numbered(&self.groups) }
     }
 
-    /// Names the sampled areas, or subareas if the population has those, that are at none of its places.
+    /// Names the sampled areas and subareas that are at none of a population's places.
     pub fn warn_of_unmatched(&self, places: &[Place], host: &dyn Host) -> Result<()> {
-        let (groups, areas) = self.model.direct();
-        let (keys, direct) = match places.iter().all(|place| place.group.is_some()) {
-            true => (&self.groups, groups),
-            false => (&self.areas, areas),
-        };
-        let matched = places.iter().map(|place| place.group.unwrap_or(place.area));
-        let sampled = direct.iter().map(|direct| direct.count > 0.0).collect();
-        warn_of_unmatched(keys, sampled, matched.filter(|&index| index < direct.len()), host)
+        let ((groups, areas), nesting) = (self.model.direct(), &self.model.specification.nesting);
+        let mut present = vec![false; areas.len()];
+        let matched = places.iter().map(|place| place.area).filter(|&area| area < areas.len());
+        matched.clone().for_each(|area| present[area] = true);
+        let sampled = areas.iter().map(|area| area.count > 0.0).collect();
+        warn_of_unmatched(&self.areas, sampled, matched, host)?;
+
+        let sampled =
+            groups.iter().zip(&nesting.parents).map(|(g, &a)| g.count > 0.0 && present[a]);
+        let matched = places.iter().filter_map(|place| place.group).filter(|&g| g < groups.len());
+        match unmatched(&self.groups, sampled.collect(), matched) {
+            Some(subareas) if places[0].group.is_some() => {
+                host.warn(&Warning::MissingSubareas(subareas))
+            }
+            _ => Ok(()),
+        }
     }
 }
 
