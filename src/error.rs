@@ -103,6 +103,14 @@ pub(crate) enum Warning {
     /// The indicators, listed.
     UndefinedIndicators(String),
     EntropyOfPositive,
+    /// The parameters, listed.
+    AtEdge(String),
+    SingularEffects,
+    OneWayNeighbours,
+    /// The results, listed.
+    MseFallback(String),
+    /// The results, listed.
+    OutOfRange(String),
 }
 
 impl Display for Warning {
@@ -181,6 +189,31 @@ impl Display for Warning {
                 f,
                 "some simulated populations have no finite value of {names}, as when their total \
                  is not positive; the estimate or its MSE is null there"
+            ),
+            Self::AtEdge(parameters) => write!(
+                f,
+                "the estimate of {parameters} is at the edge of its range: a variance of zero, or a \
+                 correlation of 0.999 either way. The MSE is then unreliable. Try a simpler model, \
+                 or check any variances that you supplied"
+            ),
+            Self::SingularEffects => f.write_str(
+                "the covariance matrix of the area effects is singular: a response's effects are \
+                 zero, or follow from those of the others. The MSE is then unreliable. Try fewer \
+                 responses",
+            ),
+            Self::OneWayNeighbours => f.write_str(
+                "no pair of areas is in `neighbors` both ways round, so each influences the other in \
+                 one direction only. If that is not meant, list each pair twice",
+            ),
+            Self::MseFallback(results) => write!(
+                f,
+                "the method gives some results no MSE or a negative one. They have a simpler \
+                 estimate of it, and `mse_fallback` marks them: {results}"
+            ),
+            Self::OutOfRange(results) => write!(
+                f,
+                "benchmarking takes estimates out of their range; try another `benchmark_method`: \
+                 {results}"
             ),
             Self::EntropyOfPositive => f.write_str(
                 "this model can give values that are not positive, and an entropy leaves those out",

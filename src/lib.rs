@@ -35,13 +35,15 @@ mod error;
 mod host;
 
 mod numeric;
-mod resample;
 
 mod moments;
 
 mod mixed;
 
 mod adjust;
+
+mod resample;
+
 mod area;
 mod survey;
 mod unit;
@@ -59,17 +61,25 @@ mod python;
 
 pub use adjust::benchmark::BenchmarkMethod;
 pub use area::demographic::PopulationMethod;
-pub use area::fay_herriot::FayHerriotMethod;
+pub use area::fay_herriot::{FayHerriotMethod, FayHerriotTransform};
 pub use area::smoothing::SmoothingMethod;
 pub use error::{Error, Result};
 pub use frame::options::{Input, Nulls};
+pub use model::area_level::LikelihoodMethod;
+pub use model::area_level::counts::{
+    BetaBinomial, BetaBinomialOptions, PoissonGamma, PoissonGammaOptions,
+};
+pub use model::area_level::fay_herriot::{FayHerriot, FayHerriotOptions};
+pub use model::area_level::multivariate::{MultivariateFayHerriot, MultivariateFayHerriotOptions};
+pub use model::area_level::neighbors::read_gal;
+pub use model::area_level::rao_yu::{RaoYu, RaoYuOptions, TimeEffects};
+pub use model::area_level::spatial::{SpatialFayHerriot, SpatialFayHerriotOptions};
 pub use model::areas::UnusableVariance;
-pub use model::benchmark::BenchmarkOptions;
+pub use model::benchmark::{BenchmarkConstraint, BenchmarkOptions};
 pub use model::composite::CompositeOptions;
 pub use model::demographic::{
     ComponentsOptions, PopulationRegressionOptions, Symptom, VitalRatesOptions,
 };
-pub use model::fay_herriot::{FayHerriot, FayHerriotOptions};
 pub use model::fit::FitSummary;
 pub use model::indicators::{
     CustomIndicator, Indicator, IndicatorMethod, IndicatorOptions, PovertyLine,
@@ -77,7 +87,7 @@ pub use model::indicators::{
 pub use model::james_stein::JamesSteinOptions;
 pub use model::moments::MomentsOptions;
 pub use model::nested_error::{NestedError, NestedErrorOptions};
-pub use model::predict::{Mse, PredictOptions};
+pub use model::predict::PredictOptions;
 pub use model::rake::{Margin, RakeOptions};
 pub use model::smooth_variance::{Replace, SmoothVarianceOptions};
 pub use model::spree::SpreeOptions;
@@ -88,6 +98,7 @@ pub use model::survey::direct::DirectOptions;
 pub use model::survey::options::SurveyOptions;
 #[cfg(feature = "lazy")]
 pub use model::{moments::area_moments, population::Population, spree::spree};
+pub use resample::{Interval, Mse};
 pub use survey::design::SingleCluster;
 pub use survey::regression::AssistingModel;
 pub use survey::replicates::ReplicateMethod;

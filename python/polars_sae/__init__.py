@@ -5,6 +5,8 @@ or a fitted model.
 """
 
 from polars_sae._adjust import benchmark, rake, spree
+from polars_sae._correlated import MultivariateFayHerriot, RaoYu, SpatialFayHerriot, neighbors
+from polars_sae._counts import BetaBinomial, PoissonGamma
 from polars_sae._demographic import components, population_regression, vital_rates
 from polars_sae._errors import (
     ColumnError,
@@ -23,15 +25,20 @@ from polars_sae._survey import Survey
 from polars_sae._traditional import composite, james_stein, smooth_variance
 
 __all__ = [
+    "BetaBinomial",
     "ColumnError",
     "ConvergenceError",
     "DataError",
     "FayHerriot",
     "ModelError",
+    "MultivariateFayHerriot",
     "NestedError",
     "OptionError",
+    "PoissonGamma",
+    "RaoYu",
     "SaeError",
     "SaeWarning",
+    "SpatialFayHerriot",
     "Survey",
     "__version__",
     "area_moments",
@@ -42,6 +49,7 @@ __all__ = [
     "james_stein",
     "merge_moments",
     "moments",
+    "neighbors",
     "nested_error",
     "population_regression",
     "rake",

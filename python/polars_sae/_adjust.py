@@ -1,7 +1,7 @@
 """Adjustments that make estimates agree with known totals."""
 
 from collections.abc import Iterable
-from typing import Literal, TypedDict, overload
+from typing import TypedDict, overload
 
 import polars as pl
 
@@ -18,12 +18,18 @@ from polars_sae._options import (
     to_json,
 )
 from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
+from polars_sae._predict import BenchmarkMethod
 from polars_sae._source import Frame, Source
 
 
 class Margin(TypedDict):
     by: IntoExprs
     total: IntoExpr | float
+
+
+class Constraint(TypedDict):
+    by: IntoExprs
+    target: IntoExpr | float
 
 
 class MarginFrame(TypedDict):
@@ -36,9 +42,10 @@ class MarginFrame(TypedDict):
 def benchmark(
     estimate: IntoExpr,
     *,
-    target: IntoExpr | float,
+    target: IntoExpr | float | None = None,
+    constraints: Iterable[Constraint] = (),
     weight: IntoExpr | None = None,
-    method: Literal["ratio", "difference", "optimal"] = "ratio",
+    method: BenchmarkMethod = "ratio",
     mse: IntoExpr | None = None,
     nulls: Nulls = "error",
 ) -> pl.Expr:
@@ -49,10 +56,13 @@ def benchmark(
     Args:
         estimate: The estimates.
         target: A number, or a column that repeats it in every row.
+        constraints: In its place or beside it, `{"by": columns, "target": column}` for each level
+            of regions. They may be nested or cross.
         weight: The weights of the mean, usually populations. Without them the sum is benchmarked.
         method: "ratio" multiplies all estimates by one factor, "difference" adds one amount, and
             "optimal" moves each in proportion to its weight times its `mse`.
-        mse: The estimates' mean squared errors, for the optimal method.
+            "constrained_bayes" also spreads them out as far as the true values are expected to be.
+        mse: The estimates' mean squared errors, for the last two methods.
         nulls: "drop" gives an incomplete row a null, and makes the others meet the target.
 
     Returns:
@@ -61,7 +71,14 @@ def benchmark(
     inputs = Inputs()
     options = {
         "estimate": inputs.one("estimate", estimate),
-        "target": inputs.one_or_number("target", target),
+        "target": None if target is None else inputs.one_or_number("target", target),
+        "constraints": [
+            {
+                "by": inputs.many("by", constraint["by"]),
+                "target": inputs.one_or_number("target", constraint["target"]),
+            }
+            for constraint in records("constraints", constraints, ["by", "target"])
+        ],
         "weight": inputs.optional("weight", weight),
         "method": method,
         "mse": inputs.optional("mse", mse),

@@ -64,7 +64,7 @@ class Fit(Generic[Native]):
 
     @property
     def iterations(self) -> int:
-        """The values of the variance that were tried; 0 for an explicit method."""
+        """The steps of the search; 0 for an explicit method."""
         return int(self._record["iterations"])
 
     @property
@@ -74,7 +74,7 @@ class Fit(Generic[Native]):
 
     @property
     def on_boundary(self) -> bool:
-        """Whether a variance of effects is estimated at zero."""
+        """Whether a variance of effects is estimated at zero, or another parameter at its limit."""
         return bool(self._record["on_boundary"])
 
     @property

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import polars as pl
 
 from polars_sae._errors import OptionError
-from polars_sae._options import Names, names
+from polars_sae._options import Names, names, one_or_several
 
 Indicator: TypeAlias = str | pl.Expr
 PovertyLine: TypeAlias = float | str | Mapping[Literal["share_of_median"], float]
@@ -15,21 +15,14 @@ Levels: TypeAlias = Names | Iterable[Iterable[str]]
 USUAL = ("mean", "headcount", "poverty_gap", "poverty_severity")
 
 
-def one_or_several(value: object) -> list[object]:
-    if value is None:
-        return []
-    several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-    return list(value) if several and isinstance(value, Iterable) else [value]
-
-
 def levels(by: Levels | None) -> list[list[str]] | None:
     """The keys of one level, or a list of such lists."""
     if by is None:
         return None
     items = one_or_several(by)
     if any(isinstance(item, list | tuple) for item in items):
-        return [names("by", item) for item in items]  # type: ignore[arg-type]
-    return [names("by", items)]  # type: ignore[arg-type]
+        return [names("by", item) for item in items]
+    return [names("by", items)]
 
 
 class Expressions:

@@ -14,21 +14,21 @@ from polars_sae._indicators import (
     Levels,
     PovertyLine,
     levels,
-    one_or_several,
 )
 from polars_sae._moments import unit_columns
 from polars_sae._options import (
-    Mse,
     Names,
     Nulls,
     Quantity,
     known_options,
     names,
+    one_or_several,
     optional_name,
     prediction,
     to_json,
 )
 from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
+from polars_sae._predict import Benchmark, BenchmarkMethod, Interval, ModelMse, frames, grouping
 from polars_sae._source import Frame, Source, population
 
 Method: TypeAlias = Literal["reml", "ml", "henderson"]
@@ -45,7 +45,10 @@ def nested_error(
     method: Method = "reml",
     quantity: Quantity = "mean",
     nulls: Nulls = "error",
-    mse: Mse = "analytic",
+    mse: ModelMse = "auto",
+    interval: Interval = "standard",
+    replicates: int = 200,
+    seed: int = 0,
     level: float = 0.95,
 ) -> pl.Expr:
     """Fit a nested-error model to rows that hold areas' moments, and give each its EBLUP.
@@ -60,7 +63,7 @@ def nested_error(
 
     Returns:
         A struct `nested_error` with the fields `estimate`, `mse`, `cv`, `lower`, `upper`, `n`,
-        `sampled`, `direct`, `synthetic` and `shrinkage`, in the order of the rows.
+        `sampled`, `direct`, `synthetic`, `shrinkage` and `mse_fallback`, in the order of the rows.
     """
     inputs = Inputs()
     model = {
@@ -70,7 +73,8 @@ def nested_error(
         "method": method,
     }
     size = inputs.optional("size", size)
-    predict = prediction(mse, level=level, size=size, quantity=quantity, nulls=nulls)
+    predict = prediction(mse, interval=interval, replicates=replicates, seed=seed, level=level)
+    predict |= {"size": size, "quantity": quantity, "nulls": nulls}
     return inputs.call("nested_error", {"model": model, "predict": predict}).alias("nested_error")
 
 
@@ -141,14 +145,21 @@ class NestedError(Fit[_native.NestedError]):
         census: Frame | None = None,
         quantity: Quantity = "mean",
         nulls: Nulls = "error",
-        mse: Literal["auto", "analytic", "bootstrap", "wild"] | None = "auto",
+        mse: ModelMse = "auto",
+        interval: Interval = "standard",
         replicates: int = 200,
         seed: int = 0,
         level: float = 0.95,
+        areas: Frame | None = None,
+        by: Names | None = None,
+        differences: Frame | None = None,
+        benchmark: Benchmark | None = None,
+        benchmark_method: BenchmarkMethod = "ratio",
     ) -> pl.DataFrame:
         """The mean of every area in the population, which is given as `means` or as a `census`.
 
-        A fit with a `transform` needs the census, and gives the mean of `y` itself.
+        A fit with a `transform` needs the census, and gives the mean of `y` itself. Options from
+        `mse` on are those of `FayHerriot.predict`, with the population's sizes as weights.
 
         Args:
             means: A row for each area: its keys, and the population mean of each term in a column
@@ -159,22 +170,18 @@ class NestedError(Fit[_native.NestedError]):
                 It is streamed.
             quantity: The mean, or the total, which needs `size` or a `census`.
             nulls: "drop" leaves out incomplete rows of the population, with a warning.
-            mse: "analytic" is the second-order formula of Prasad and Rao. "auto" takes that, or the
-                parametric "bootstrap" if the fit has a `transform`, `subarea` or `variance_x`.
-                "wild" is a bootstrap for errors that are not normal. None skips it.
-            replicates: Of a bootstrap.
-            seed: Of its random numbers.
-            level: The coverage of the intervals.
 
         Returns:
             The keys, `estimate`, `mse`, `cv`, `lower`, `upper`, `n`, `sampled`, `direct`,
-            `synthetic` and `shrinkage`, sorted by key.
+            `synthetic`, `shrinkage` and `mse_fallback`, sorted by key.
         """
         size = optional_name("size", size)
-        options = prediction(mse, level=level, size=size, quantity=quantity, nulls=nulls)
+        options = prediction(mse, interval=interval, replicates=replicates, seed=seed, level=level)
+        options |= {"size": size, "quantity": quantity, "nulls": nulls}
+        options |= grouping(by, benchmark, benchmark_method)
         source, is_census = population(means, census)
         predict = self._native.predict_census if is_census else self._native.predict_means
-        return predict(source, to_json(options | {"replicates": replicates, "seed": seed}))
+        return predict(source, frames(areas, differences), to_json(options))
 
     @known_options
     def indicators(

@@ -63,6 +63,13 @@ def optional_name(option: str, value: object) -> str | None:
     return None if value is None else name(option, value)
 
 
+def one_or_several(value: object) -> list[Any]:
+    """Anything that is not a collection of values is one. None is none."""
+    if isinstance(value, Iterable) and not isinstance(value, str | Mapping):
+        return list(value)
+    return [] if value is None else [value]
+
+
 def number_list(value: float | Iterable[float]) -> list[float]:
     """One number, or several, as a list."""
     return list(value) if isinstance(value, Iterable) else [value]

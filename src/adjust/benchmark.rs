@@ -24,9 +24,35 @@ pub enum BenchmarkMethod {
     /// An estimate moves in proportion to its weight times its MSE, which makes the sum of the
     /// squared moves over the MSEs least.
     Optimal,
+    /// The estimates are shifted to the target and stretched about it, until they vary as much as the
+    /// true values are expected to (eq. 6.16).
+    ConstrainedBayes,
 }
 
-/// `mse` is read by the optimal method alone.
+impl BenchmarkMethod {
+    pub(crate) fn needs_mse(self) -> bool {
+        matches!(self, Self::Optimal | Self::ConstrainedBayes)
+    }
+
+    /// `a_i`.
+    pub(super) fn direction(self, estimate: f64, weight: f64, mse: Option<f64>) -> f64 {
+        match self {
+            Self::Ratio => estimate,
+            Self::Difference | Self::ConstrainedBayes => 1.0,
+            Self::Optimal => weight * mse.unwrap_or(0.0),
+        }
+    }
+
+    /// Refuses a method that cannot serve this many levels of regions.
+    pub(crate) fn check_levels(self, option: &str, levels: usize) -> Result<()> {
+        match self == Self::ConstrainedBayes && levels > 1 {
+            true => Err(Error::option(option, "\"constrained_bayes\" takes one level of regions")),
+            false => Ok(()),
+        }
+    }
+}
+
+/// `mse` is read only by the methods that need it.
 pub(crate) fn benchmark(
     estimates: &[f64],
     target: f64,
@@ -42,14 +68,19 @@ pub(crate) fn benchmark(
     let share = |i: usize| weights.map_or(1.0, |weights| weights[i] / total_weight);
     let aggregate =
         |term: &dyn Fn(usize) -> f64| (0..estimates.len()).map(|i| share(i) * term(i)).sum::<f64>();
-    let direction = |i: usize| match method {
-        BenchmarkMethod::Ratio => estimates[i],
-        BenchmarkMethod::Difference => 1.0,
-        BenchmarkMethod::Optimal => share(i) * mse[i],
-    };
+    let direction = |i: usize| method.direction(estimates[i], share(i), mse.get(i).copied());
 
     let current = aggregate(&|i| estimates[i]);
-    if current == target {
+    if method == BenchmarkMethod::ConstrainedBayes {
+        let whole = aggregate(&|_| 1.0);
+        let spread = aggregate(&|i| (estimates[i] - current / whole).powi(2));
+        let missing = aggregate(&|i| (1.0 - share(i) / whole) * mse[i]);
+        if missing > 0.0 && spread <= 1e-24 * aggregate(&|i| estimates[i].powi(2)) {
+            return refuse("the estimates of a region are all equal, so they cannot be spread out");
+        }
+        let stretch = if missing > 0.0 { (1.0 + missing / spread).sqrt() } else { 1.0 };
+        return finite(estimates.iter().map(|e| target / whole + stretch * (e - current / whole)));
+    } else if current == target {
         return Ok(estimates.to_vec());
     }
     let reach = aggregate(&direction);
@@ -73,5 +104,9 @@ pub(crate) fn benchmark(
         BenchmarkMethod::Ratio => estimate * (target / current),
         _ => estimate + step * direction(i),
     });
-    moved.map(|value| if value.is_finite() { Ok(value) } else { Err(Error::overflow()) }).collect()
+    finite(moved)
+}
+
+fn finite(values: impl Iterator<Item = f64>) -> Result<Vec<f64>> {
+    values.map(|value| if value.is_finite() { Ok(value) } else { Err(Error::overflow()) }).collect()
 }

@@ -3,7 +3,7 @@
 use faer::Mat;
 
 use crate::error::{Error, Result, counted, quoted};
-use crate::host::Host;
+use crate::host::{Host, Silent};
 use crate::mixed::{Coefficients, Combinations, Design, Regression};
 use crate::numeric::kernels::sum_of;
 
@@ -58,13 +58,34 @@ impl Areas {
         Ok((regression, unit))
     }
 
-    /// The regression's value in every area.
-    pub(super) fn fitted(&self, coefficients: &Coefficients) -> Combinations {
+    /// Every area's terms, less the origin of a fit.
+    pub(super) fn rows(&self, coefficients: &Coefficients) -> Mat<f64> {
         let mut rows = Mat::ones(self.direct.len(), coefficients.terms());
         for (j, values) in (1..).zip(&self.covariates) {
             let (row, origin) = (rows.col_as_slice_mut(j), coefficients.origin(j));
             row.iter_mut().zip(values).for_each(|(row, value)| *row = value - origin);
         }
+        rows
+    }
+
+    /// Those of the sampled areas, under ordinary least squares.
+    pub fn leverages(&self, terms: &[String]) -> Result<Vec<f64>> {
+        let (regression, _) = self.regression(terms, &Silent)?;
+        let basis = regression.least_squares().subcols(0, terms.len());
+        Ok(basis.row_iter().map(|row| row.squared_norm_l2()).collect())
+    }
+
+    /// With some of the sampled areas, which are counted among themselves, as unsampled.
+    pub(super) fn without(&self, deleted: &dyn Fn(usize) -> bool) -> Self {
+        let mut areas = self.clone();
+        let sampled = areas.sampling_variance.iter_mut().filter(|noise| noise.is_some());
+        sampled.enumerate().filter(|(i, _)| deleted(*i)).for_each(|(_, noise)| *noise = None);
+        areas
+    }
+
+    /// The regression's value in every area.
+    pub(super) fn fitted(&self, coefficients: &Coefficients) -> Combinations {
+        let rows = self.rows(coefficients);
         let (mut fitted, origin) =
             (coefficients.combine(rows.as_ref()), coefficients.origin(rows.ncols()));
         fitted.values.iter_mut().for_each(|value| *value += origin);
@@ -86,7 +107,10 @@ impl Areas {
         })
     }
 
-    fn sampled<'a>(&'a self, values: &'a [f64]) -> impl Iterator<Item = f64> + Clone + 'a {
+    pub(super) fn sampled<'a>(
+        &'a self,
+        values: &'a [f64],
+    ) -> impl Iterator<Item = f64> + Clone + 'a {
         let pairs = values.iter().zip(&self.sampling_variance);
         pairs.filter_map(|(&value, variance)| variance.map(|_| value))
     }

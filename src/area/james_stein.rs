@@ -80,5 +80,5 @@ pub(crate) fn james_stein(
         estimates.shrinkage.push(shrinkage);
     }
     let sampled = variances.iter().map(Option::is_some).collect();
-    Estimates { sampled, synthetic, direct: areas.direct, ..estimates }.checked()
+    Estimates { sampled, synthetic, ..estimates }.checked()
 }

@@ -2,6 +2,8 @@
 
 mod areas;
 pub(crate) mod composite;
+pub(crate) mod correlated;
+pub(crate) mod counts;
 pub(crate) mod demographic;
 pub(crate) mod fay_herriot;
 pub(crate) mod james_stein;

@@ -9,12 +9,12 @@ use super::kernels::{FitAndPredict, Kernel, MergeMoments};
 use crate::frame::lazy::Program;
 use crate::frame::options::Input;
 use crate::frame::table::TAG_END;
+use crate::model::area_level::fay_herriot::FayHerriotOptions;
 use crate::model::benchmark::BenchmarkOptions;
 use crate::model::composite::CompositeOptions;
 use crate::model::demographic::{
     ComponentsOptions, PopulationRegressionOptions, VitalRatesOptions,
 };
-use crate::model::fay_herriot::FayHerriotOptions;
 use crate::model::james_stein::JamesSteinOptions;
 use crate::model::moments::MomentsOptions;
 use crate::model::predict::PredictOptions;

@@ -6,16 +6,17 @@ use serde::Deserialize;
 use crate::error::{Error, Result};
 use crate::frame::keys::Keyed;
 use crate::frame::moments_column;
-use crate::frame::options::{Input, Options};
+use crate::frame::options::{Input, Options, refuse_unless};
 use crate::frame::results::{self, float_series};
 use crate::frame::table::Table;
 use crate::host::Host;
+use crate::model::area_level::fay_herriot::{FayHerriotOptions, TableFit};
 use crate::model::areas::RowEstimator;
 use crate::model::benchmark::BenchmarkOptions;
-use crate::model::fay_herriot::{FayHerriotOptions, TableFit};
 use crate::model::fit::warn_of;
 use crate::model::moments::MomentsOptions;
 use crate::model::predict::{MIXED_COLUMNS, PredictOptions};
+use crate::model::publish::Targets;
 use crate::model::rake::RakeOptions;
 use crate::model::smooth_variance::SmoothVarianceOptions;
 use crate::moments::Products;
@@ -45,13 +46,30 @@ pub(crate) struct FitAndPredict<Model> {
     pub predict: PredictOptions,
 }
 
+impl<Model> FitAndPredict<Model> {
+    pub fn check_predictions(&self) -> Result<()> {
+        self.predict.check_plain(
+            self.predict.frames(),
+            "to an expression, which has a result for each row",
+        )?;
+        self.predict.check_resampled(self.predict.mse)
+    }
+}
+
 impl Options for FitAndPredict<FayHerriotOptions> {
     fn inputs(&mut self) -> Vec<&mut Input> {
         self.model.inputs()
     }
 
     fn check(&self) -> Result<()> {
-        self.predict.check_area_level()
+        let PredictOptions { size, quantity, nulls, .. } = &self.predict;
+        let for_units = [
+            ("size", size.is_some()),
+            ("quantity", *quantity != Default::default()),
+            ("nulls", *nulls != Default::default()),
+        ];
+        refuse_unless(false, &for_units, "to the expression's predictions")?;
+        self.model.check().and(self.check_predictions())
     }
 }
 
@@ -65,7 +83,10 @@ impl Kernel for FitAndPredict<FayHerriotOptions> {
         let keyed = Keyed::new(&table.many(&self.model.area)?, table.height)?;
         let fit = TableFit::new(table, &keyed, |rows| rows, &self.model, host)?;
         warn_of(&fit.model.fitted, host)?;
-        let results = fit.results(&self.predict)?.without("direct");
+        let targets = Targets { estimator: &fit.model, n: &fit.n, direct: &[], sizes: None };
+        let results = targets
+            .results(&|areas| keyed.labels_at(&fit.rows, areas), &self.predict, host)?
+            .without("direct");
         results.scatter(&fit.rows).into_struct(self.predict.level)
     }
 }

@@ -16,7 +16,7 @@ use crate::host::Host;
 use crate::model::fit::warn_of;
 use crate::model::nested_error::{Parts, UnitFit};
 use crate::model::population::{PopulationAreas, check_quantity};
-use crate::model::predict::MIXED_COLUMNS;
+use crate::model::predict::{MIXED_COLUMNS, Mse};
 use crate::moments::Products;
 use crate::unit::effects::Place;
 use crate::unit::nested_error::NestedErrorMethod;
@@ -50,7 +50,10 @@ impl Options for FitAndPredict<NestedErrorExprOptions> {
     }
 
     fn check(&self) -> Result<()> {
-        self.predict.check()?;
+        if self.predict.mse == Mse::Wild {
+            return Err(Mse::Wild.refused("a fit to moments", Mse::Bootstrap));
+        }
+        self.check_predictions()?;
         check_quantity(&self.predict)
     }
 }
@@ -102,7 +105,9 @@ impl Kernel for FitAndPredict<NestedErrorExprOptions> {
         let places: Vec<_> = rows.rows().map(|area| Place { area, group: Some(area) }).collect();
         let (population, keyed) = (&population, &keyed);
         let parts = Parts { population, keyed, rows: &rows, places: &places, by_area: false };
-        let results = fit.predict(&parts, predict, host)?;
+        let results = fit.predict(&parts, predict, |targets| {
+            targets.results(&|areas| keyed.labels_at(&rows, areas), predict, host)
+        })?;
         if !unmatched.is_empty() {
             host.warn(&Warning::MissingFromPopulation(keyed.labels(&unmatched)))?;
         }

@@ -89,22 +89,57 @@ impl Keys {
         (keys, places)
     }
 
+    /// The same, with the distinct keys sorted.
+    pub fn project_sorted(&self, columns: &[usize]) -> (Self, Vec<usize>) {
+        let (mut keys, places) = self.project(columns);
+        let (order, mut ranks) = (keys.order(), vec![0; keys.values.len()]);
+        order.iter().enumerate().for_each(|(rank, &key)| ranks[key] = rank);
+        keys.values = order.iter().map(|&key| std::mem::take(&mut keys.values[key])).collect();
+        (keys, places.into_iter().map(|key| ranks[key]).collect())
+    }
+
+    /// The place of a column among ours.
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.fields.iter().position(|field| field.name == name)
+    }
+
+    /// Where each of our keys is in `others`. Ours are those of a `frame`, and the `problem` says what
+    /// the ones that are not found are.
+    pub fn require_in(&self, others: &Self, frame: &str, problem: &str) -> Result<Vec<usize>> {
+        if let Some((ours, theirs)) = self.mismatch(others) {
+            let (name, ours, theirs) =
+                (&ours.name, type_name(&ours.dtype), type_name(&theirs.dtype));
+            let problem = format!(
+                "of {frame} is {ours}, and cannot match keys that are {theirs}; cast one of them"
+            );
+            return Err(Error::column(name.as_str(), problem));
+        }
+        let positions = self.positions_in(others)?;
+        let missing: Vec<_> =
+            (0..positions.len()).filter(|&key| positions[key].is_none()).collect();
+        positions.into_iter().collect::<Option<_>>().ok_or_else(|| {
+            let (count, labels) = (counted(missing.len() as u64, "key"), self.labels(&missing));
+            Error::data(self.name(), format!("of {frame} has {count} {problem}: {labels}"))
+        })
+    }
+
+    /// The first two columns whose kinds differ.
+    fn mismatch<'a>(&'a self, other: &'a Self) -> Option<(&'a Field, &'a Field)> {
+        self.fields
+            .iter()
+            .zip(&other.fields)
+            .find(|(a, b)| Kind::of(&a.dtype) != Kind::of(&b.dtype))
+    }
+
     /// Refuses columns whose kinds differ from those of the `sample`'s.
     pub fn check_kinds(&self, sample: &Self) -> Result<()> {
-        for (ours, theirs) in self.fields.iter().zip(&sample.fields) {
-            if Kind::of(&ours.dtype) != Kind::of(&theirs.dtype) {
-                let (ours, name, theirs) =
-                    (type_name(&ours.dtype), &ours.name, type_name(&theirs.dtype));
-                return Err(Error::column(
-                    name.as_str(),
-                    format!(
-                        "is {theirs} in the sample but {ours} in the population, so its keys \
-                         cannot match; cast one of them"
-                    ),
-                ));
-            }
-        }
-        Ok(())
+        let Some((ours, theirs)) = self.mismatch(sample) else { return Ok(()) };
+        let (ours, name, theirs) = (type_name(&ours.dtype), &ours.name, type_name(&theirs.dtype));
+        let problem = format!(
+            "is {theirs} in the sample but {ours} in the population, so its keys cannot match; \
+             cast one of them"
+        );
+        Err(Error::column(name.as_str(), problem))
     }
 
     /// Where each of our keys is in `sample`, whose columns must be of the same kinds.
@@ -112,6 +147,11 @@ impl Keys {
         self.check_kinds(sample)?;
         let positions: PlHashMap<&Key, usize> = sample.values.iter().zip(0..).collect();
         Ok(self.values.iter().map(|key| positions.get(key).copied()).collect())
+    }
+
+    /// All of them as columns.
+    pub fn columns(&self) -> Result<Vec<Column>> {
+        self.to_columns(&(0..self.values.len()).collect::<Vec<_>>())
     }
 
     /// These keys as columns of the user's own names and types.
@@ -255,6 +295,11 @@ impl Keyed {
         listed(rows.iter().map(|&row| self.label(row)), EXAMPLES)
     }
 
+    /// The same for places of a selection.
+    pub fn labels_at(&self, rows: &Selection, places: &[usize]) -> String {
+        self.labels(&places.iter().map(|&place| rows.row(place)).collect::<Vec<_>>())
+    }
+
     /// Refuses a key that is in several rows.
     pub fn check_unique(&self) -> Result<()> {
         if !self.has_keys() || self.keys.values.len() == self.codes.len() {
@@ -280,6 +325,12 @@ impl Keyed {
         let mut rows: Vec<_> = selection.rows().collect();
         self.keys.sort(&mut rows, |row| self.codes[row] as usize);
         Selection::of(rows, self.codes.len())
+    }
+
+    /// The key of each of these rows.
+    pub fn keys_of(&self, selection: &Selection) -> Keys {
+        let values = selection.rows().map(|row| self.keys.values[self.codes[row] as usize].clone());
+        Keys { fields: self.keys.fields.clone(), values: values.collect() }
     }
 
     /// The key columns of these rows.

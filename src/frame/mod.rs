@@ -11,6 +11,7 @@ pub(crate) mod lazy;
 pub(crate) mod moments_column;
 pub(crate) mod numbers;
 pub(crate) mod options;
+pub(crate) mod recorded;
 pub(crate) mod repeated;
 pub(crate) mod results;
 pub(crate) mod screen;

@@ -61,6 +61,13 @@ pub(crate) fn refuse_unless(apply: bool, options: &[(&str, bool)], when: &str) -
     }
 }
 
+pub(crate) fn require_positive(option: &str, value: Option<f64>) -> Result<()> {
+    match value.is_none_or(|value| value > 0.0 && value.is_finite()) {
+        true => Ok(()),
+        false => Err(Error::option(option, "must be positive")),
+    }
+}
+
 pub(crate) fn require_area(area: &[Input]) -> Result<()> {
     match area {
         [] => Err(Error::option(

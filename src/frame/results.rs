@@ -5,10 +5,10 @@ use polars::prelude::{
 };
 use polars_arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array, StructArray};
 use polars_arrow::bitmap::Bitmap;
-use statrs::distribution::{ContinuousCDF, Normal};
 
 use super::selection::Selection;
 use crate::error::{Error, Result};
+use crate::numeric::random::normal_quantile;
 
 /// The columns after the keys, before a model's own.
 const COMMON: [&str; 7] = ["estimate", "mse", "cv", "lower", "upper", "n", "sampled"];
@@ -16,11 +16,14 @@ const COMMON: [&str; 7] = ["estimate", "mse", "cv", "lower", "upper", "n", "samp
 /// The columns that hold whole numbers.
 const COUNTS: [&str; 3] = ["n", "df", "dropped"];
 
+/// Marks an MSE that is not the method's own. It is 0 or 1 until it becomes a Boolean column.
+pub(crate) const FALLBACK: &str = "mse_fallback";
+
 /// The type of a result whose model adds these numeric columns.
 pub(crate) fn dtype(own: &[&'static str]) -> DataType {
     let field = |&name: &&'static str| match name {
         _ if COUNTS.contains(&name) => Field::new(name.into(), DataType::Int64),
-        "sampled" => Field::new(name.into(), DataType::Boolean),
+        "sampled" | FALLBACK => Field::new(name.into(), DataType::Boolean),
         _ => Field::new(name.into(), DataType::Float64),
     };
     DataType::Struct(COMMON.iter().chain(own).map(field).collect())
@@ -78,25 +81,11 @@ impl Results {
     }
 
     fn normal_interval(&self, level: f64) -> (Vec<f64>, Vec<f64>) {
-        let z = -Normal::standard().inverse_cdf((1.0 - level) / 2.0);
+        let z = normal_quantile(level);
         (
             self.derived(|estimate, error| estimate - z * error),
             self.derived(|estimate, error| estimate + z * error),
         )
-    }
-
-    /// With normal intervals that end where the range of each estimate does, if it is within that.
-    pub fn within(self, ranges: impl Iterator<Item = (f64, f64)>, level: f64) -> Self {
-        let (mut lower, mut upper) = self.normal_interval(level);
-        for (i, (low, high)) in ranges.enumerate() {
-            if lower[i] < low && low <= self.estimate[i] {
-                lower[i] = low;
-            }
-            if upper[i] > high && high >= self.estimate[i] {
-                upper[i] = high;
-            }
-        }
-        Self { interval: Some((lower, upper)), ..self }
     }
 
     fn into_arrays(mut self, level: f64) -> Vec<ArrayRef> {
@@ -107,6 +96,10 @@ impl Results {
                 let counts =
                     Int64Array::from_vec(values.iter().map(|&count| count as i64).collect());
                 counts.with_validity(validity(&values)).boxed()
+            }
+            false if name == FALLBACK => {
+                BooleanArray::from_trusted_len_values_iter(values.iter().map(|&flag| flag == 1.0))
+                    .boxed()
             }
             false => floats(values),
         };

@@ -269,6 +269,17 @@ impl<'a> Screen<'a> {
         let (remaining, faults) = self.into_parts();
         faults.check().map(|()| remaining)
     }
+
+    /// The same for a `frame` beside the main one, from which no row can be dropped.
+    pub fn finish_in(self, frame: &str) -> Result<Selection> {
+        self.finish().map_err(|error| match error {
+            Error::Data { column, problem } => {
+                let problem = problem.trim_end_matches(", or pass nulls=\"drop\"");
+                Error::data(column, format!("of {frame} {problem}"))
+            }
+            other => other,
+        })
+    }
 }
 
 fn find_problems(first_row: usize, values: &[f64], rule: Rule, found: &mut Vec<(usize, Problem)>) {

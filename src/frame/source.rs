@@ -31,6 +31,26 @@ pub(crate) trait Source {
     ) -> Result<()>;
 }
 
+impl Source for DataFrame {
+    fn column_names(&self) -> Result<Vec<String>> {
+        Ok(self.get_column_names().iter().map(ToString::to_string).collect())
+    }
+
+    fn collect(&self, columns: &[String]) -> Result<DataFrame> {
+        Ok(self.select(columns)?)
+    }
+
+    fn for_each_batch(
+        &self,
+        columns: &[String],
+        _: usize,
+        visit: &mut dyn FnMut(DataFrame) -> Result<()>,
+    ) -> Result<()> {
+        let frame = self.select(columns)?;
+        [frame.clear(), frame].into_iter().try_for_each(visit)
+    }
+}
+
 /// The columns of a source that a computation needs.
 pub(crate) struct Projection<'a> {
     source: &'a dyn Source,

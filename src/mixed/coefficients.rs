@@ -4,7 +4,7 @@ use faer::{Mat, MatRef};
 
 use super::Linear;
 use super::regression::product;
-use crate::numeric::kernels::column;
+use crate::numeric::kernels::{add, column};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Coefficients {
@@ -15,6 +15,7 @@ pub(crate) struct Coefficients {
 }
 
 /// Linear combinations of the coefficients.
+#[derive(Default)]
 pub(crate) struct Combinations {
     pub values: Vec<f64>,
     pub variances: Vec<f64>,
@@ -47,20 +48,23 @@ impl Coefficients {
 
     /// A square root of the covariance matrix. Rows times it are about orthonormal.
     pub fn root(&self) -> MatRef<'_, f64> {
-        self.root_and_values.subcols(0, self.terms())
+        self.root_and_values.subcols(0, self.root_and_values.ncols() - 1)
+    }
+
+    fn values(&self) -> &[f64] {
+        self.root_and_values.col_as_slice(self.root_and_values.ncols() - 1)
     }
 
     /// Another estimate. In the basis of the [`root`](Self::root), the columns of `change` are a
     /// square root of its covariance matrix, and then its distance from this one.
     pub fn moved(&self, change: MatRef<'_, f64>) -> Self {
-        let (mut root_and_values, last) = (product(self.root(), change), self.terms());
-        (0..last).for_each(|i| root_and_values[(i, last)] += self.root_and_values[(i, last)]);
+        let mut root_and_values = product(self.root(), change);
+        add(root_and_values.col_as_slice_mut(change.ncols() - 1), self.values());
         Self { origin: self.origin.clone(), root_and_values }
     }
 
     pub fn regression(&self) -> Linear {
-        let terms = self.terms();
-        let values = self.root_and_values.col_as_slice(terms);
+        let (terms, values) = (self.terms(), self.values());
         let (slopes, origin) = (values[1..].to_vec(), self.origin[1..terms].to_vec());
         Linear { intercept: self.origin[terms] + values[0], slopes, origin }
     }
@@ -77,13 +81,13 @@ impl Coefficients {
     /// `rows * beta`, with variances. Both the rows and the values are relative to the origin.
     pub fn combine(&self, rows: MatRef<'_, f64>) -> Combinations {
         let combined = product(rows, self.root_and_values.as_ref());
-        let mut variances = vec![0.0; rows.nrows()];
-        for j in 0..self.terms() {
+        let (mut variances, last) = (vec![0.0; rows.nrows()], combined.ncols() - 1);
+        for j in 0..last {
             for (variance, part) in variances.iter_mut().zip(column(combined.as_ref(), j)) {
                 *variance += part * part;
             }
         }
-        Combinations { values: column(combined.as_ref(), self.terms()).to_vec(), variances }
+        Combinations { values: column(combined.as_ref(), last).to_vec(), variances }
     }
 
     /// The coefficients of the user's own columns.

@@ -31,19 +31,20 @@ impl VarianceEstimate {
         noise.map_or(0.0, |noise| self.value / (self.value + noise))
     }
 
-    /// Everything but `g2`.
+    /// Everything but `g2`, and whether it was cut off. The two `g3` terms have these `multiples`.
     ///
     /// `g1 + g3 - bias' grad(g1)` estimates the true `g1`. A positive bias can make it negative when
     /// the variance is near zero, and zero is then taken.
-    pub fn effect_mse(&self, noise: Option<f64>) -> f64 {
+    pub fn effect_mse(&self, noise: Option<f64>, multiples: (f64, f64)) -> (f64, bool) {
         let Some(noise) = noise else {
-            return (self.value - self.bias).max(0.0);
+            return ((self.value - self.bias).max(0.0), self.value < self.bias);
         };
         let total = self.value + noise;
         let (shrinkage, rest) = (self.value / total, noise / total);
         let g3 = rest * rest * self.variance / total;
         let bias = self.bias * rest * rest + self.noise_bias * shrinkage * shrinkage * noise;
-        (shrinkage * noise + g3 - bias).max(0.0) + g3
+        let g1 = shrinkage * noise + multiples.0 * g3 - bias;
+        (g1.max(0.0) + multiples.1 * g3, g1 < 0.0)
     }
 }
 
@@ -53,7 +54,6 @@ pub(crate) struct Estimates {
     pub estimate: Vec<f64>,
     pub mse: Vec<f64>,
     pub sampled: Vec<bool>,
-    pub direct: Vec<f64>,
     pub synthetic: Vec<f64>,
     pub shrinkage: Vec<f64>,
 }

@@ -25,12 +25,22 @@ use crate::error::Warning;
 
 /// What every fit of such a model reports.
 #[derive(Clone, Debug)]
-pub(crate) struct Fitted {
-    pub coefficients: Coefficients,
+pub(crate) struct Fitted<C = Coefficients> {
+    pub coefficients: C,
     pub parameters: Vec<(String, f64)>,
     pub log_likelihood: f64,
     /// How often the search solved the regression.
     pub iterations: usize,
     pub on_boundary: bool,
     pub warnings: Vec<Warning>,
+}
+
+impl Fitted {
+    /// With the coefficients of the user's own columns.
+    pub fn uncentred(&self) -> Fitted<Combinations> {
+        let Self { parameters, log_likelihood, iterations, on_boundary, warnings, .. } =
+            self.clone();
+        let coefficients = self.coefficients.uncentred();
+        Fitted { coefficients, parameters, log_likelihood, iterations, on_boundary, warnings }
+    }
 }

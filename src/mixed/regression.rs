@@ -26,7 +26,7 @@ const DEVIANCE_TOLERANCE: f64 = 1e-4;
 /// Below this share of a diagonal entry, a pivot of the normal equations is mostly rounding.
 const SMALLEST_PIVOT: f64 = 1e-13;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Likelihood {
     Restricted,
     Full,
@@ -104,6 +104,17 @@ impl<'a> Regression<'a> {
         self.rows.values.as_ref()
     }
 
+    /// Those of that fit. Their root is the basis.
+    pub fn least_squares_coefficients(&self) -> Coefficients {
+        Coefficients::new(self.origin.clone(), self.basis.as_ref(), 1.0)
+    }
+
+    /// Counts a step of a search, and lets the host stop it.
+    pub fn poll(&self) -> Result<()> {
+        self.solutions.set(self.solutions.get() + 1);
+        self.host.poll()
+    }
+
     pub fn noise(&self) -> &[f64] {
         &self.rows.noise
     }
@@ -113,8 +124,7 @@ impl<'a> Regression<'a> {
     }
 
     pub fn solve(&self, variance: f64) -> Result<Solution> {
-        self.host.poll()?;
-        self.solutions.set(self.solutions.get() + 1);
+        self.poll()?;
         let (rows, width) = (&self.rows, self.basis.ncols());
         let (areas, terms) = (rows.noise.len(), width - 1);
 

@@ -2,10 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::area::Areas;
 use crate::error::{Error, Result, counted};
 use crate::frame::keys::Keyed;
 use crate::frame::layout::{Layout, Reader, Terms};
-use crate::frame::options::Options;
+use crate::frame::options::{Input, Options};
 use crate::frame::results::Results;
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::selection::Selection;
@@ -39,6 +40,65 @@ pub(crate) trait RowEstimator: Options {
 pub(crate) fn read_direct(column: &Col, screen: &mut Screen) -> Result<Vec<f64>> {
     let unsampled = column.null_mask();
     screen.read_with_gaps(column, Rule::Estimate, |row| unsampled[row])
+}
+
+/// The screened columns of a model of direct estimates, in all rows of a table.
+pub(crate) struct DirectColumns<'a> {
+    /// The names of the two.
+    pub y: &'a str,
+    variance: &'a str,
+    pub direct: Vec<f64>,
+    pub variances: Vec<f64>,
+    n: Option<Vec<f64>>,
+    x: Vec<Reader<'a>>,
+}
+
+/// The same in some rows.
+pub(crate) struct DirectRows {
+    pub areas: Areas,
+    pub terms: Terms,
+    pub n: Vec<f64>,
+}
+
+impl<'a> DirectColumns<'a> {
+    pub fn read(
+        table: &'a Table<'a>,
+        (y, variance): (&Input, &Input),
+        x: &[Input],
+        n: Option<&Input>,
+        screen: &mut Screen,
+    ) -> Result<Self> {
+        let (y, variance) = (table.one(y)?, table.one(variance)?);
+        let direct = read_direct(y, screen)?;
+        let variances = screen.read_with_gaps(variance, Rule::NotNegative, |_| true)?;
+        let n = table
+            .optional(n)?
+            .map(|n| screen.read_with_gaps(n, Rule::Count, |_| true))
+            .transpose()?;
+        let x = Reader::covariates(&table.many(x)?, screen)?;
+        Ok(Self { y: y.name, variance: variance.name, direct, variances, n, x })
+    }
+
+    pub fn select(
+        self,
+        keyed: &Keyed,
+        rows: &Selection,
+        policy: UnusableVariance,
+    ) -> Result<DirectRows> {
+        let sampling_variance = usable_variances(
+            &self.direct,
+            (self.variance, &self.variances),
+            (keyed, rows),
+            policy,
+        )?;
+        let (terms, covariates) = covariates(&self.x, rows, &sampling_variance)?;
+        let n = self.n.map_or_else(|| vec![f64::NAN; rows.len()], |n| rows.gather(n));
+        Ok(DirectRows {
+            areas: Areas { covariates, direct: rows.gather(self.direct), sampling_variance },
+            terms,
+            n,
+        })
+    }
 }
 
 /// The sampling variance of each of the `rows`, or `None` if the area counts as unsampled.

@@ -9,7 +9,7 @@ use statrs::distribution::{ContinuousCDF, Normal};
 use crate::error::{Error, Result, Warning};
 use crate::frame::results::float_series;
 use crate::host::Host;
-use crate::mixed::Fitted;
+use crate::mixed::{Combinations, Fitted};
 
 /// A fit's estimates, and the record of how it was made. Printing it gives a summary.
 #[derive(Clone, Debug, Serialize)]
@@ -26,11 +26,11 @@ pub struct FitSummary {
     pub rows_dropped: u64,
     /// The areas with data of their own.
     pub sampled_areas: u64,
-    /// The values of the variance that were tried; 0 for an explicit method.
+    /// The steps of the search; 0 for an explicit method.
     pub iterations: usize,
     /// Always true, since a fit that does not converge is an error.
     pub converged: bool,
-    /// Whether a variance of effects is estimated at zero.
+    /// Whether a variance of effects is estimated at zero, or another parameter at its limit.
     pub on_boundary: bool,
     /// What the fit warned of.
     pub warnings: Vec<String>,
@@ -50,19 +50,19 @@ pub(crate) struct Counts {
 }
 
 /// Tells the host what it should know of a fit.
-pub(crate) fn warn_of(fitted: &Fitted, host: &dyn Host) -> Result<()> {
+pub(crate) fn warn_of<C>(fitted: &Fitted<C>, host: &dyn Host) -> Result<()> {
     fitted.warnings.iter().try_for_each(|warning| host.warn(warning))
 }
 
 impl FitSummary {
     pub(crate) fn new(
         title: String,
-        fitted: &Fitted,
+        fitted: &Fitted<Combinations>,
         terms: &[String],
         counts: Counts,
         host: &dyn Host,
     ) -> Result<Self> {
-        let coefficients = fitted.coefficients.uncentred();
+        let coefficients = &fitted.coefficients;
         let parameters = fitted.parameters.iter().map(|parameter| &parameter.1);
         let mut figures = parameters.chain(&coefficients.values).chain(&coefficients.variances);
         if !(fitted.log_likelihood.is_finite() && figures.all(|figure| figure.is_finite())) {

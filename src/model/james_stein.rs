@@ -3,18 +3,17 @@
 use bon::Builder;
 use serde::{Deserialize, Serialize};
 
-use super::areas::{RowEstimator, UnusableVariance, covariates, read_direct, usable_variances};
-use super::predict::{DEFAULT_LEVEL, MIXED_COLUMNS, Mse, PredictOptions, check_uncertainty};
-use crate::area::Areas;
+use super::areas::{DirectColumns, DirectRows, RowEstimator, UnusableVariance};
+use super::predict::{DEFAULT_LEVEL, Mse, check_uncertainty};
 use crate::area::james_stein::{Centre, james_stein};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::frame::keys::Keyed;
-use crate::frame::layout::Reader;
-use crate::frame::options::{Input, Nulls, Options, inputs, refuse_unless};
+use crate::frame::options::{Input, Nulls, Options, inputs, refuse_unless, require_positive};
 use crate::frame::results::Results;
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::table::Table;
 use crate::host::Host;
+use crate::mixed::Estimates;
 
 /// Direct estimates, and what to shrink them towards: a guess, a regression, or else their mean.
 #[derive(Clone, Debug, PartialEq, Builder, Serialize, Deserialize)]
@@ -62,42 +61,33 @@ impl Options for JamesSteinOptions {
 
     fn check(&self) -> Result<()> {
         refuse_unless(self.guess.is_none(), &[("x", !self.x.is_empty())], "together with `guess`")?;
-        if self.limit.is_some_and(|limit| !(limit > 0.0 && limit.is_finite())) {
-            return Err(Error::option("limit", "must be positive"));
-        }
+        require_positive("limit", self.limit)?;
         check_uncertainty(self.mse, self.level)
     }
 }
 
 impl RowEstimator for JamesSteinOptions {
-    const OWN: &[&str] = MIXED_COLUMNS.split_at(1).1;
+    const OWN: &[&str] = &["synthetic", "shrinkage"];
 
     fn results(&self, table: &Table, host: &dyn Host) -> Result<(Results, f64)> {
         let keyed = Keyed::new(&[], table.height)?;
         let mut screen = Screen::new(&keyed, self.nulls);
-        let direct = read_direct(table.one(&self.y)?, &mut screen)?;
-        let variance = table.one(&self.variance)?;
-        let variances = screen.read_with_gaps(variance, Rule::NotNegative, |_| true)?;
-        let guess = table
-            .optional(self.guess.as_ref())?
-            .map(|guess| screen.read(guess, Rule::Finite))
-            .transpose()?;
-        let readers = Reader::covariates(&table.many(&self.x)?, &mut screen)?;
+        let columns =
+            DirectColumns::read(table, (&self.y, &self.variance), &self.x, None, &mut screen)?;
+        let guess = screen.read_optional(table, self.guess.as_ref(), Rule::Finite)?;
         let rows = screen.finish()?;
 
-        let sampling_variance = usable_variances(
-            &direct,
-            (variance.name, &variances),
-            (&keyed, &rows),
-            self.unusable_variance,
-        )?;
-        let (terms, covariates) = covariates(&readers, &rows, &sampling_variance)?;
-        let areas = Areas { covariates, direct: rows.gather(direct), sampling_variance };
+        let DirectRows { areas, terms, n } =
+            columns.select(&keyed, &rows, self.unusable_variance)?;
         let centre = guess
             .map_or(Centre::Regression(&terms.names), |guess| Centre::Guess(rows.gather(guess)));
-        let estimates = james_stein(areas, centre, self.limit.unwrap_or(f64::INFINITY), host)?;
-        let predict = PredictOptions { mse: self.mse, ..PredictOptions::default() };
-        let results = predict.results(estimates, vec![f64::NAN; rows.len()]).without("direct");
+        let Estimates { estimate, mut mse, sampled, synthetic, shrinkage } =
+            james_stein(areas, centre, self.limit.unwrap_or(f64::INFINITY), host)?;
+        if self.mse == Mse::None {
+            mse.fill(f64::NAN);
+        }
+        let own = Self::OWN.iter().copied().zip([synthetic, shrinkage]).collect();
+        let results = Results { estimate, mse, interval: None, n, sampled, own };
         Ok((results.scatter(&rows), self.level))
     }
 }

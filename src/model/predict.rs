@@ -1,12 +1,17 @@
 //! The options of a prediction.
 
 use bon::Builder;
+use polars::prelude::DataFrame;
 use serde::{Deserialize, Serialize};
 
+use super::benchmark::BenchmarkConstraint;
+use super::publish::Frames;
+use crate::adjust::benchmark::BenchmarkMethod;
 use crate::error::{Error, Result};
-use crate::frame::options::{Input, Nulls, Options, refuse_unless};
-use crate::frame::results::Results;
-use crate::mixed::Estimates;
+use crate::frame::options::{Input, Nulls, Options, inputs, refuse_unless};
+use crate::frame::results::FALLBACK;
+use crate::resample::Interval;
+pub(crate) use crate::resample::Mse;
 use crate::unit::prediction::Quantity;
 
 pub(crate) const DEFAULT_LEVEL: f64 = 0.95;
@@ -19,6 +24,9 @@ pub(crate) const DEFAULT_REPLICATES: usize = 200;
 
 /// Of replicates, or of simulations.
 const MOST_DRAWS: usize = 1_000_000;
+
+/// What a mixed model adds to the common result columns.
+pub(crate) const MIXED_COLUMNS: [&str; 4] = ["direct", "synthetic", "shrinkage", FALLBACK];
 
 pub(crate) fn check_count(option: &str, count: usize) -> Result<()> {
     match count {
@@ -35,9 +43,9 @@ pub(crate) fn check_replicates(resampled: bool, replicates: usize) -> Result<()>
 
 /// For an estimator that has only its formula.
 pub(crate) fn check_uncertainty(mse: Mse, level: f64) -> Result<()> {
-    match mse.is_resampled() {
-        true => Err(Error::option("mse", "this estimator has no bootstrap; use \"analytic\"")),
-        false => check_level(mse, level),
+    match mse {
+        Mse::Auto | Mse::Analytic | Mse::None => check_level(mse, level),
+        _ => Err(mse.refused("this estimator", Mse::Analytic)),
     }
 }
 
@@ -51,30 +59,6 @@ pub(crate) fn check_level(mse: Mse, level: f64) -> Result<()> {
     refuse_unless(mse != Mse::None, &[("level", level != DEFAULT_LEVEL)], "without an `mse`")
 }
 
-/// How the mean squared error is estimated.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Mse {
-    /// By a formula where the estimator has one, and otherwise by the parametric bootstrap.
-    #[default]
-    Auto,
-    /// By the estimator's own formula: a model's second-order one, or the design variance.
-    Analytic,
-    /// By the parametric bootstrap.
-    Bootstrap,
-    /// By a bootstrap whose unit errors are residuals with random signs.
-    Wild,
-    /// Not at all: `mse`, `cv`, `lower` and `upper` are null.
-    None,
-}
-
-impl Mse {
-    fn is_resampled(self) -> bool {
-        matches!(self, Self::Bootstrap | Self::Wild)
-    }
-}
-
 /// What to predict, and how to state its uncertainty.
 #[derive(Clone, Debug, PartialEq, Builder, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -83,6 +67,9 @@ pub struct PredictOptions {
     /// How the mean squared error is estimated.
     #[builder(default)]
     pub mse: Mse,
+    /// How the intervals are made.
+    #[builder(default)]
+    pub interval: Interval,
     /// Of a bootstrap, 200 unless given.
     #[builder(default = DEFAULT_REPLICATES)]
     pub replicates: usize,
@@ -92,15 +79,31 @@ pub struct PredictOptions {
     /// The coverage of the intervals, 0.95 unless given.
     #[builder(default = DEFAULT_LEVEL)]
     pub level: f64,
-    /// With a population: the column, beside the means, that holds each area's number of units.
+    /// The column with each area's number of units: beside a population's means, or else in `areas`.
     #[builder(into)]
     pub size: Option<Input>,
-    /// With a population: the mean or the total.
+    /// The mean or the total.
     #[builder(default)]
     pub quantity: Quantity,
     /// With a population: what happens to incomplete rows of the population.
     #[builder(default)]
     pub nulls: Nulls,
+    /// A row for each area, with its keys and any other columns that these options name.
+    #[serde(skip)]
+    pub areas: Option<DataFrame>,
+    /// The keys of groups of areas, to estimate in their place. With none, all areas are one group.
+    #[builder(with = |keys: impl IntoIterator<Item = impl Into<Input>>| inputs(keys))]
+    pub by: Option<Vec<Input>>,
+    /// Pairs of areas, whose differences are estimated in their place. The keys of the one to
+    /// subtract have the suffix `_right`.
+    #[serde(skip)]
+    pub differences: Option<DataFrame>,
+    /// Regions whose means the estimates must meet.
+    #[builder(default, with = FromIterator::from_iter)]
+    pub benchmark: Vec<BenchmarkConstraint>,
+    /// How their gaps are shared.
+    #[builder(default)]
+    pub benchmark_method: BenchmarkMethod,
 }
 
 impl Default for PredictOptions {
@@ -109,6 +112,7 @@ impl Default for PredictOptions {
     }
 }
 
+/// For an estimator that has only its formula, and no groups.
 impl Options for PredictOptions {
     fn inputs(&mut self) -> Vec<&mut Input> {
         self.size.iter_mut().collect()
@@ -116,38 +120,48 @@ impl Options for PredictOptions {
 
     fn check(&self) -> Result<()> {
         check_uncertainty(self.mse, self.level)?;
-        self.check_resampled()
+        refuse_unless(
+            false,
+            &[("interval", self.interval != Interval::Standard)],
+            "to this estimator",
+        )?;
+        self.check_plain(self.frames(), "to this estimator")?;
+        self.check_resampled(self.mse)
     }
 }
 
 impl PredictOptions {
-    /// For a model that has a bootstrap.
-    pub(crate) fn check_resampled(&self) -> Result<()> {
-        check_level(self.mse, self.level)?;
-        check_replicates(self.mse.is_resampled(), self.replicates)?;
-        refuse_unless(self.mse.is_resampled(), &[("seed", self.seed != 0)], "without a bootstrap")
+    pub(crate) fn frames(&self) -> Frames<'_> {
+        let areas = self.areas.as_ref().map(|frame| frame as _);
+        Frames { areas, differences: self.differences.as_ref().map(|frame| frame as _) }
     }
 
-    pub(crate) fn check_area_level(&self) -> Result<()> {
-        let for_units = [
-            ("size", self.size.is_some()),
-            ("quantity", self.quantity != Quantity::default()),
-            ("nulls", self.nulls != Nulls::default()),
+    /// Refuses groups, differences and benchmarks. `when` ends the message.
+    pub(crate) fn check_plain(&self, frames: Frames, when: &str) -> Result<()> {
+        let given = [
+            ("by", self.by.is_some()),
+            ("differences", frames.differences.is_some()),
+            ("benchmark", !self.benchmark.is_empty()),
+            ("areas", frames.areas.is_some()),
         ];
-        refuse_unless(false, &for_units, "to the predictions of an area-level model")?;
-        self.check()
+        refuse_unless(false, &given, when)
     }
 
-    /// The result columns of a mixed model, for areas with `n` sampled units.
-    pub(crate) fn results(&self, mut estimates: Estimates, n: Vec<f64>) -> Results {
-        if self.mse == Mse::None {
-            estimates.mse.fill(f64::NAN);
-        }
-        let Estimates { estimate, mse, sampled, direct, synthetic, shrinkage } = estimates;
-        let own = MIXED_COLUMNS.into_iter().zip([direct, synthetic, shrinkage]).collect();
-        Results { estimate, mse, interval: None, n, sampled, own }
+    /// Checks the options that go with the method of the MSE, which may still be `Auto`.
+    pub(crate) fn check_resampled(&self, mse: Mse) -> Result<()> {
+        check_level(mse, self.level)?;
+        let bootstrap_interval = self.interval == Interval::Bootstrap;
+        refuse_unless(mse != Mse::None, &[("interval", bootstrap_interval)], "without an `mse`")?;
+        let method = [("benchmark_method", self.benchmark_method != BenchmarkMethod::default())];
+        refuse_unless(!self.benchmark.is_empty(), &method, "without a `benchmark`")?;
+        self.benchmark_method.check_levels("benchmark_method", self.benchmark.len())?;
+        let resampled =
+            mse.is_bootstrap() || bootstrap_interval || self.benchmark_method.needs_mse();
+        check_replicates(resampled || mse == Mse::Auto, self.replicates)?;
+        refuse_unless(
+            resampled || mse == Mse::Auto,
+            &[("seed", self.seed != 0)],
+            "without a bootstrap",
+        )
     }
 }
-
-/// What a mixed model adds to the common result columns.
-pub(crate) const MIXED_COLUMNS: [&str; 3] = ["direct", "synthetic", "shrinkage"];

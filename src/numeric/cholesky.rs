@@ -48,3 +48,10 @@ pub(crate) fn invert(factor: &mut Mat<f64>) {
         }
     }
 }
+
+/// Whether the symmetric matrix with these entries, which are about 1 at most, is clearly so.
+pub(crate) fn is_positive_definite(order: usize, entry: impl Fn(usize, usize) -> f64) -> bool {
+    let entries = (0..order).flat_map(|i| (0..=i).map(move |j| (i, j))).map(|(i, j)| entry(i, j));
+    let factor = ordered_factor(&entries.collect::<Vec<_>>(), order, |_| 1e-9);
+    (0..order).all(|j| factor[(j, j)] > 0.0)
+}

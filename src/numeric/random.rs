@@ -4,11 +4,16 @@ use std::f64::consts::PI;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
-use rand_distr::{ChiSquared, StandardNormal};
+use rand_distr::{ChiSquared, Distribution, StandardNormal};
 use statrs::distribution::{ContinuousCDF, Normal};
 
 use super::kernels::vectorised;
 use super::special::{ln, sin_cos};
+
+/// The half-width of the standard normal interval that has this level.
+pub(crate) fn normal_quantile(level: f64) -> f64 {
+    -Normal::standard().inverse_cdf((1.0 - level) / 2.0)
+}
 
 /// A node in a tree of independent streams.
 #[derive(Clone, Copy, Debug)]
@@ -78,7 +83,12 @@ impl Stream {
 
     /// The degrees of freedom are positive.
     pub fn chi_squared(&mut self, degrees: f64) -> f64 {
-        ChiSquared::new(degrees).map_or(f64::NAN, |distribution| self.0.sample(distribution))
+        self.draw(ChiSquared::new(degrees)).unwrap_or(f64::NAN)
+    }
+
+    /// From a distribution, unless its parameters were out of range.
+    pub fn draw<T, E>(&mut self, distribution: Result<impl Distribution<T>, E>) -> Option<T> {
+        distribution.ok().map(|distribution| self.0.sample(distribution))
     }
 
     /// 1 or -1.

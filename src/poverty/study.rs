@@ -13,7 +13,7 @@ use crate::numeric::kernels::add;
 use crate::numeric::parallel::try_map_polling;
 use crate::numeric::quadrature::Digits;
 use crate::numeric::random::Seed;
-use crate::resample::{Bootstrap, mean_squared_errors, round_of};
+use crate::resample::{Bootstrap, in_replicate, mean_squared_errors, round_of};
 use crate::unit::model::{Model, Predictor};
 use crate::unit::replicate::{Draws, ESTIMATE, POPULATION, Resampler};
 
@@ -124,7 +124,7 @@ impl<'a> Study<'a> {
         host: &dyn Host,
     ) -> Result<Pass<'a>> {
         let predictor = &self.model.fit.predictor;
-        let observed = self.model.sample.as_ref().map_or(&[][..], |sample| &sample.y);
+        let observed = self.model.response();
         let seed = self.seed.child(0);
         let world =
             |law| World { predictor: (0, predictor), law, observed, seed, digits: Digits::Ten };
@@ -227,7 +227,8 @@ impl<'a> Study<'a> {
         estimates: &[f64],
         host: &dyn Host,
     ) -> Result<(Vec<f64>, Vec<f64>)> {
-        let (resampler, spreads) = (Resampler::new(self.model, draws), vec![0.0; estimates.len()]);
+        let (resampler, spreads) =
+            (Resampler::new(self.model, self.model.fit.clone(), draws), vec![0.0; estimates.len()]);
         let mut bootstrap =
             Replicates { study: self, census, cells, reporting, resampler, draws, spreads };
         let mse = mean_squared_errors(&mut bootstrap, replicates, self.seed.child(1), host)?;
@@ -293,7 +294,7 @@ impl Bootstrap for Replicates<'_> {
         // Roughly where the time goes: to the fits, the pass, and any simulations.
         let steps = if study.simulated() > 0 { 100 } else { 5 };
         let refit = |index: usize| {
-            let replicate = resampler.replicate(seeds[index])?;
+            let replicate = resampler.replicate(seeds[index]).map_err(in_replicate)?;
             Ok((replicate.fit.predictor, if with_values { replicate.y } else { vec![] }))
         };
         let fits = try_map_polling(seeds.len(), refit, &Stage::new(host, 0..1, steps))?;

@@ -10,17 +10,17 @@ use super::interpreter::Interpreter;
 use super::source::PySource;
 use crate::error::Error;
 use crate::frame::options::parse;
-use crate::model::fay_herriot::FayHerriot;
 use crate::model::fit::FitSummary;
 use crate::model::moments;
 use crate::model::nested_error::NestedError;
+use crate::model::publish::Frames;
 use crate::model::spree::of_sources;
 
 /// What `polars_sae._fit.Fit` shows: the record and the options as JSON, the coefficients, and the
 /// printed summary.
-type Description = (String, String, PyDataFrame, String);
+pub(super) type Description = (String, String, PyDataFrame, String);
 
-fn describe(summary: &FitSummary, options: &impl Serialize) -> PyResult<Description> {
+pub(super) fn describe(summary: &FitSummary, options: &impl Serialize) -> PyResult<Description> {
     let failed = |error: serde_json::Error| Error::External(error.into());
     Ok((
         serde_json::to_string(summary).map_err(failed)?,
@@ -30,22 +30,14 @@ fn describe(summary: &FitSummary, options: &impl Serialize) -> PyResult<Descript
     ))
 }
 
-#[pyclass(frozen, name = "FayHerriot", module = "polars_sae._native")]
-pub(super) struct PyFayHerriot(FayHerriot);
+/// The `areas` and the `differences` of a prediction.
+#[derive(FromPyObject)]
+pub(super) struct PyFrames(Option<PySource>, Option<PySource>);
 
-#[pymethods]
-impl PyFayHerriot {
-    #[new]
-    fn fit(py: Python, data: PySource, options: &str) -> PyResult<Self> {
-        Interpreter::run(py, |host| FayHerriot::fit_source(&data, parse(options)?, host)).map(Self)
-    }
-
-    fn describe(&self) -> PyResult<Description> {
-        describe(self.0.summary(), self.0.options())
-    }
-
-    fn predict(&self, py: Python, options: &str) -> PyResult<PyDataFrame> {
-        Interpreter::run(py, |_| self.0.predict(&parse(options)?)).map(PyDataFrame)
+impl PyFrames {
+    pub fn get(&self) -> Frames<'_> {
+        let areas = self.0.as_ref().map(|frame| frame as _);
+        Frames { areas, differences: self.1.as_ref().map(|frame| frame as _) }
     }
 }
 
@@ -63,14 +55,30 @@ impl PyNestedError {
         describe(self.0.summary(), self.0.options())
     }
 
-    fn predict_means(&self, py: Python, means: PySource, options: &str) -> PyResult<PyDataFrame> {
-        Interpreter::run(py, |host| self.0.predict_means(&means, &parse(options)?, host))
-            .map(PyDataFrame)
+    fn predict_means(
+        &self,
+        py: Python,
+        means: PySource,
+        frames: PyFrames,
+        options: &str,
+    ) -> PyResult<PyDataFrame> {
+        Interpreter::run(py, |host| {
+            self.0.predict_means(&means, frames.get(), &parse(options)?, host)
+        })
+        .map(PyDataFrame)
     }
 
-    fn predict_census(&self, py: Python, census: PySource, options: &str) -> PyResult<PyDataFrame> {
-        Interpreter::run(py, |host| self.0.predict_census(&census, &parse(options)?, host))
-            .map(PyDataFrame)
+    fn predict_census(
+        &self,
+        py: Python,
+        census: PySource,
+        frames: PyFrames,
+        options: &str,
+    ) -> PyResult<PyDataFrame> {
+        Interpreter::run(py, |host| {
+            self.0.predict_census(&census, frames.get(), &parse(options)?, host)
+        })
+        .map(PyDataFrame)
     }
 
     fn indicators(

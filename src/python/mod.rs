@@ -1,5 +1,6 @@
 //! The native half of the Python package. Options cross as JSON, and frames as Arrow data.
 
+mod area_level;
 mod classes;
 mod indicators;
 mod interpreter;
@@ -16,7 +17,7 @@ static ALLOCATOR: PolarsAllocator = PolarsAllocator::new();
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
-    module.add_class::<classes::PyFayHerriot>()?;
+    area_level::add_classes(module)?;
     module.add_class::<classes::PyNestedError>()?;
     module.add_function(wrap_pyfunction!(classes::area_moments, module)?)?;
     module.add_class::<survey::PySurvey>()?;

@@ -10,12 +10,12 @@ use crate::error::Error;
 use crate::expr::NestedErrorExprOptions;
 use crate::expr::kernels::{FitAndPredict, Kernel, MergeMoments};
 use crate::frame::options::{Options, parse};
+use crate::model::area_level::fay_herriot::FayHerriotOptions;
 use crate::model::benchmark::BenchmarkOptions;
 use crate::model::composite::CompositeOptions;
 use crate::model::demographic::{
     ComponentsOptions, PopulationRegressionOptions, VitalRatesOptions,
 };
-use crate::model::fay_herriot::FayHerriotOptions;
 use crate::model::james_stein::JamesSteinOptions;
 use crate::model::moments::MomentsOptions;
 use crate::model::rake::RakeOptions;

@@ -39,8 +39,8 @@ pub(crate) struct Place {
 pub(crate) struct Effect {
     pub mean: f64,
     /// The standard deviation of the part that the whole area shares.
-    area_sd: f64,
-    subarea_sd: f64,
+    pub area_sd: f64,
+    pub subarea_sd: f64,
 }
 
 impl Effect {

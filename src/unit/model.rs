@@ -5,14 +5,17 @@
 //! 3. The variance components and the coefficients are estimated.
 //! 4. Survey weights change the coefficients and the predicted effects.
 
+use std::sync::Arc;
+
 use super::alpha::Alpha;
-use super::effects::{Effects, Nesting, Residual};
+use super::effects::{Effects, Nesting, Place, Residual};
 use super::nested_error::{Components, NestedErrorMethod};
 use super::sample::Sample;
 use super::transform::{Family, NestedErrorTransform, Transform};
 use super::{twofold, weighted};
+use crate::area::Areas;
 use crate::error::{Result, Warning};
-use crate::host::Host;
+use crate::host::{Host, Silent};
 use crate::mixed::{Fitted, Linear};
 use crate::moments::{Area, Moments, Products};
 use crate::numeric::minimum::smooth_minimum;
@@ -34,7 +37,7 @@ pub(crate) struct Model {
     pub specification: Specification,
     /// The rows, unless the fit was made from moments.
     pub sample: Option<Sample>,
-    pub fit: Fit,
+    pub fit: Arc<Fit>,
 }
 
 /// The estimates from one response: the survey's, or a replicate's.
@@ -89,7 +92,7 @@ impl Model {
         host: &dyn Host,
     ) -> Result<Self> {
         let fit = specification.fit_moments(moments, Transform::IDENTITY, None, host)?;
-        Ok(Self { specification, sample: None, fit })
+        Ok(Self { specification, sample: None, fit: Arc::new(fit) })
     }
 
     pub fn of_sample(
@@ -98,7 +101,7 @@ impl Model {
         host: &dyn Host,
     ) -> Result<Self> {
         let fit = specification.fit_rows(&sample, &sample.y, None, host)?;
-        Ok(Self { specification, sample: Some(sample), fit })
+        Ok(Self { specification, sample: Some(sample), fit: Arc::new(fit) })
     }
 
     /// The fit as users see it.
@@ -127,17 +130,56 @@ impl Model {
 
     /// The sample in each group, and in each area.
     pub fn direct(&self) -> (Vec<Direct>, Vec<Direct>) {
+        self.direct_of(&self.fit, self.response())
+    }
+
+    /// It is empty if the rows are not kept.
+    pub fn response(&self) -> &[f64] {
+        self.sample.as_ref().map_or(&[], |sample| &sample.y)
+    }
+
+    /// Those of the sampled areas of a one-fold model that has its rows, under least squares.
+    pub(super) fn leverages(&self) -> Result<Vec<f64>> {
+        let sample = self.sample.as_ref().expect("a jackknife has the rows");
+        let of_rows = Areas::unweighted(sample.x.clone(), sample.y.clone())
+            .leverages(&self.specification.terms)?;
+        let sums = sample.sum_by_group(|row| of_rows[row]).into_iter().enumerate();
+        Ok(sums
+            .filter(|&(area, _)| self.fit.sample(Some(area)).is_some())
+            .map(|sum| sum.1)
+            .collect())
+    }
+
+    /// For the same model, its own data with parameters that are estimated without some of those areas.
+    pub(super) fn without(&self, deleted: &dyn Fn(usize) -> bool) -> Result<Fit> {
+        let (Self { specification, fit, .. }, sample) =
+            (self, self.sample.as_ref().expect("a jackknife has the rows"));
+        let mut kept = vec![true; sample.group_count];
+        let sampled = (0..kept.len()).filter(|&area| fit.sample(Some(area)).is_some());
+        sampled.enumerate().for_each(|(i, area)| kept[area] = !deleted(i));
+        let rest = sample.filter(|group| kept[group]);
+        let components = specification.fit_rows(&rest, &rest.y, None, &Silent)?.components;
+        let noise = |area| {
+            fit.predictor.effects.noise(Place { area, group: Some(area) }).unwrap_or(f64::INFINITY)
+        };
+        let groups = (0..kept.len()).map(|area| (fit.weighted_sample(area), noise(area)));
+        let predictor = specification.predictor(Transform::IDENTITY, &components, groups);
+        Ok(Fit { components, predictor, ..Fit::clone(fit) })
+    }
+
+    /// The sample in each group and area of a fit to the response `y`, or to moments if that is empty.
+    pub(super) fn direct_of(&self, fit: &Fit, y: &[f64]) -> (Vec<Direct>, Vec<Direct>) {
         let (nesting, response) = (&self.specification.nesting, self.specification.terms.len() - 1);
         let mut groups = vec![Direct::default(); nesting.parents.len()];
-        match &self.sample {
-            Some(Sample { y, groups: codes, weights, .. }) => {
+        match self.sample.as_ref().filter(|_| !y.is_empty()) {
+            Some(Sample { groups: codes, weights, .. }) => {
                 for (row, (&mean, &group)) in y.iter().zip(codes).enumerate() {
                     let weight = weights.as_ref().map_or(1.0, |weights| weights[row]);
                     groups[group as usize].add(Direct { count: 1.0, weight, mean });
                 }
             }
             None => {
-                for (direct, group) in groups.iter_mut().zip(self.fit.moments.areas()) {
+                for (direct, group) in groups.iter_mut().zip(fit.moments.areas()) {
                     let (count, mean) =
                         (group.tally.count as f64, group.plain_mean_from(response, 0.0));
                     direct.add(Direct { count, weight: count, mean });

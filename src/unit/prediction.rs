@@ -1,4 +1,4 @@
-//! EBLUPs of the nested-error model, with the MSE of Prasad and Rao or the bootstrap's.
+//! EBLUPs of the nested-error model, with the MSE of Prasad and Rao.
 //!
 //! Of a group's `N` units a share `f` is sampled, and their values are known. With `X` the
 //! population means of the covariates, `(x, y)` the sample means and `x_w` the weighted ones,
@@ -11,18 +11,20 @@
 //!
 //! The model mean `X' beta + v` is the limit of infinite `N`. The MSE is that of a one-fold model.
 
+use std::borrow::Cow;
+use std::sync::{Arc, OnceLock};
+
 use faer::Mat;
 use serde::{Deserialize, Serialize};
 
 use super::effects::Place;
-use super::model::{Fit, Model};
-use super::replicate::{POPULATION, Resampler};
+use super::model::{Direct, Fit, Model};
+use super::replicate::{Draws, POPULATION, Resampler};
 use crate::error::Result;
 use crate::host::Host;
-use crate::mixed::Linear;
-use crate::numeric::parallel::try_map_polling;
+use crate::mixed::{Linear, product};
 use crate::numeric::random::Seed;
-use crate::resample::{Bootstrap, round_of};
+use crate::resample::{Estimator, Mse, Replicate, Uncertainty};
 
 /// What is estimated for each area.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,34 +51,36 @@ pub(crate) struct Target {
     pub weight: f64,
 }
 
-pub(crate) struct Prediction<'a> {
-    model: &'a Model,
-    targets: &'a [Target],
+/// What is to be predicted.
+pub(crate) struct Setting<'a> {
+    pub model: &'a Model,
+    pub targets: Vec<Target>,
     /// The targets' means of each term after the intercept, less the origin of the fit.
-    means: Vec<Vec<f64>>,
-    results: usize,
+    pub means: Vec<Vec<f64>>,
+    /// Each result's place, which has no group if it is a whole area, and its size.
+    pub results: Vec<(Place, f64)>,
 }
 
-impl<'a> Prediction<'a> {
-    /// `mean_from(i, j, origin)` is the population mean of variable `j` in target `i`, less `origin`.
-    pub fn new(
-        model: &'a Model,
-        targets: &'a [Target],
-        mean_from: impl Fn(usize, usize, f64) -> f64,
-        results: usize,
-    ) -> Self {
-        let column = |(j, &origin)| (0..targets.len()).map(|i| mean_from(i, j, origin)).collect();
-        let means = model.fit.predictor.regression.origin.iter().enumerate().map(column).collect();
-        Self { model, targets, means, results }
-    }
+/// The setting under one fit: the survey's, or a replicate's.
+pub(crate) struct Prediction<'a> {
+    setting: &'a Setting<'a>,
+    fit: Arc<Fit>,
+    /// The sample's response, if it has rows.
+    y: Cow<'a, [f64]>,
+    draws: Draws,
+    resampler: OnceLock<Resampler<'a>>,
+}
 
+impl Setting<'_> {
     fn fitted(&self, regression: &Linear) -> Vec<f64> {
         let origin = &self.model.fit.predictor.regression.origin;
         regression.of_centred(origin).values(&self.means, self.targets.len())
     }
 
-    fn add_up(&self, of_targets: Vec<f64>) -> Vec<f64> {
-        let mut results = vec![0.0; self.results];
+    /// A result with no units has no value.
+    fn add_up(&self, of_targets: impl IntoIterator<Item = f64>) -> Vec<f64> {
+        let mut results: Vec<_> =
+            self.results.iter().map(|r| if r.1 > 0.0 { 0.0 } else { f64::NAN }).collect();
         for (target, value) in self.targets.iter().zip(of_targets) {
             results[target.result] += target.weight * value;
         }
@@ -91,24 +95,16 @@ impl<'a> Prediction<'a> {
             .map_or(0.0, |s| s.tally.count as f64 / target.size)
     }
 
-    /// The variance of the unsampled units' part in a target's mean.
-    fn unit_error(&self, target: &Target) -> f64 {
-        let sampled = self.model.fit.sample(target.place.group).map_or(0.0, |s| s.tally.scale);
-        let scale = (target.mean_scale - sampled / target.size).max(0.0);
-        let unit_variance = self.model.fit.predictor.unit_variance;
-        if self.fraction(target) < 1.0 { unit_variance * scale / target.size } else { 0.0 }
-    }
-
     /// The results under a regression, given the sample of a fit. `rest(target)` is what the
     /// unsampled units add to the regression's mean.
-    fn results(
+    fn means(
         &self,
         regression: &Linear,
         fit: &Fit,
         mut rest: impl FnMut(&Target) -> f64,
     ) -> Vec<f64> {
         let (mut values, response) = (self.fitted(regression), self.means.len());
-        for (value, target) in values.iter_mut().zip(self.targets) {
+        for (value, target) in values.iter_mut().zip(&self.targets) {
             let fraction = self.fraction(target);
             *value += rest(target);
             match fit.sample(target.place.group) {
@@ -123,68 +119,163 @@ impl<'a> Prediction<'a> {
         }
         self.add_up(values)
     }
+}
 
-    pub fn estimates(&self, fit: &Fit) -> Vec<f64> {
-        self.results(&fit.predictor.regression, fit, |target| {
-            (1.0 - self.fraction(target)) * fit.predictor.effects.conditional(target.place).mean
+impl<'a> Prediction<'a> {
+    pub fn new(setting: &'a Setting<'a>, draws: Draws) -> Self {
+        let (fit, y) = (Arc::clone(&setting.model.fit), setting.model.response().into());
+        Self { setting, fit, y, draws, resampler: OnceLock::new() }
+    }
+
+    fn with(&self, fit: Fit, y: Vec<f64>) -> Box<dyn Estimator + 'a> {
+        Box::new(Self { fit: Arc::new(fit), y: y.into(), ..Self::new(self.setting, Draws::Fits) })
+    }
+
+    /// The sample of each result.
+    pub fn samples(&self) -> impl Iterator<Item = Direct> {
+        let (groups, areas) = self.setting.model.direct_of(&self.fit, &self.y);
+        self.setting.results.iter().map(move |(place, _)| {
+            place
+                .group
+                .map_or(areas.get(place.area), |group| groups.get(group))
+                .copied()
+                .unwrap_or_default()
         })
     }
 
-    pub fn synthetic(&self) -> Vec<f64> {
-        self.add_up(self.fitted(&self.model.fit.predictor.regression))
+    /// The variance of the unsampled units' part in a target's mean.
+    fn unit_error(&self, target: &Target) -> f64 {
+        let sampled = self.fit.sample(target.place.group).map_or(0.0, |s| s.tally.scale);
+        let scale = (target.mean_scale - sampled / target.size).max(0.0);
+        let unit_variance = self.fit.predictor.unit_variance;
+        if self.setting.fraction(target) < 1.0 { unit_variance * scale / target.size } else { 0.0 }
     }
 
-    /// For a one-fold model, where each result has one target.
-    pub fn analytic_mse(&self) -> Vec<f64> {
-        let fit = &self.model.fit;
-        let (coefficients, ratio) = (&fit.components.fitted.coefficients, fit.components.ratio);
-        let mut contrasts = Mat::ones(self.targets.len(), coefficients.terms());
-        for (j, means) in self.means.iter().enumerate() {
-            contrasts.col_as_slice_mut(j + 1).copy_from_slice(means);
-        }
-        for (i, target) in self.targets.iter().enumerate() {
-            let (place, fraction) = (target.place, self.fraction(target));
-            let Some(sample) = fit.sample(place.group) else { continue };
+    /// Each result's `d`, times the root of the coefficients' covariance matrix.
+    fn contrasts(&self) -> Mat<f64> {
+        let (Self { setting, fit, .. }, coefficients) =
+            (self, &self.fit.components.fitted.coefficients);
+        let mut contrasts = Mat::zeros(setting.results.len(), coefficients.terms());
+        for (i, target) in setting.targets.iter().enumerate() {
+            let (place, fraction) = (target.place, setting.fraction(target));
             let borrowed = (1.0 - fraction) * fit.predictor.effects.area_shrinkage(place.area);
-            let weighted = fit.weighted_sample(place.area);
-            contrasts[(i, 0)] -= fraction + borrowed;
-            for (j, &origin) in fit.predictor.regression.origin.iter().enumerate() {
-                contrasts[(i, j + 1)] -= fraction * sample.plain_mean_from(j, origin)
-                    + borrowed * weighted.mean_from(j, origin);
-            }
-            if fraction == 1.0 {
-                contrasts.row_mut(i).fill(0.0);
+            let samples =
+                fit.sample(place.group).map(|sample| (sample, fit.weighted_sample(place.area)));
+            contrasts[(target.result, 0)] = 1.0 - fraction - borrowed;
+            for (j, &origin) in
+                fit.predictor.regression.origin.iter().enumerate().filter(|_| fraction < 1.0)
+            {
+                let known = samples.map_or(0.0, |(plain, weighted)| {
+                    fraction * plain.plain_mean_from(j, origin)
+                        + borrowed * weighted.mean_from(j, origin)
+                });
+                contrasts[(target.result, j + 1)] = setting.means[j][i] - known;
             }
         }
-        let mut mse = coefficients.combine(contrasts.as_ref()).variances;
-        for (mse, target) in mse.iter_mut().zip(self.targets) {
-            let effect = ratio.effect_mse(fit.predictor.effects.noise(target.place));
-            let effect =
-                fit.predictor.unit_variance * (1.0 - self.fraction(target)).powi(2) * effect;
-            *mse = target.weight * (*mse + effect + self.unit_error(target));
-        }
-        self.add_up(mse)
+        product(contrasts.as_ref(), coefficients.root())
     }
 }
 
-impl Bootstrap for (&Prediction<'_>, Resampler<'_>) {
-    fn round(&self) -> usize {
-        round_of(self.0.results)
+impl Estimator for Prediction<'_> {
+    fn estimates(&self) -> Vec<f64> {
+        let (setting, predictor) = (self.setting, &self.fit.predictor);
+        setting.means(&predictor.regression, &self.fit, |target| {
+            (1.0 - setting.fraction(target)) * predictor.effects.conditional(target.place).mean
+        })
     }
 
-    fn errors(&mut self, seeds: &[Seed], host: &dyn Host) -> Result<Vec<Vec<f64>>> {
-        let (prediction, resampler) = &*self;
-        let errors = |replicate: usize| {
-            let seed = seeds[replicate];
-            let (fit, mut stream) =
-                (resampler.replicate(seed)?.fit, seed.child(POPULATION).stream());
-            let regression = &prediction.model.fit.predictor.regression;
-            let truths = prediction.results(regression, &fit, |target| {
-                (1.0 - prediction.fraction(target)) * resampler.effect(seed, target.place)
-                    + prediction.unit_error(target).sqrt() * stream.normal()
-            });
-            Ok(prediction.estimates(&fit).iter().zip(truths).map(|(a, b)| a - b).collect())
+    fn variances(&self, _: bool) -> Vec<f64> {
+        let (setting, effects) = (self.setting, &self.fit.predictor.effects);
+        let parts = setting.targets.iter().map(|target| {
+            let (rest, effect) =
+                (1.0 - setting.fraction(target), effects.conditional(target.place));
+            (
+                rest * effect.area_sd,
+                target.weight * ((rest * effect.subarea_sd).powi(2) + self.unit_error(target)),
+            )
+        });
+        let (shared, own): (Vec<_>, Vec<_>) = parts.unzip();
+        setting
+            .add_up(shared)
+            .iter()
+            .zip(setting.add_up(own))
+            .map(|(shared, own)| shared * shared + own)
+            .collect()
+    }
+
+    fn direct(&self) -> Vec<f64> {
+        self.samples().map(|sample| sample.mean()).collect()
+    }
+
+    fn synthetic_and_shrinkage(&self) -> (Vec<f64>, Option<Vec<f64>>) {
+        let (setting, predictor) = (self.setting, &self.fit.predictor);
+        let shrinkage = |&(place, size): &(Place, f64)| match place.group {
+            _ if size == 0.0 => f64::NAN,
+            Some(_) => predictor.effects.subarea_shrinkage(place),
+            None => predictor.effects.area_shrinkage(place.area),
         };
-        try_map_polling(seeds.len(), errors, host)
+        (
+            setting.add_up(setting.fitted(&predictor.regression)),
+            Some(setting.results.iter().map(shrinkage).collect()),
+        )
+    }
+
+    fn usual_mse(&self) -> Mse {
+        if self.check(Mse::Analytic).is_ok() { Mse::Analytic } else { Mse::Bootstrap }
+    }
+
+    fn check(&self, mse: Mse) -> Result<()> {
+        let Model { specification, sample, .. } = self.setting.model;
+        let to = match mse {
+            _ if mse.is_bootstrap() => return Ok(()),
+            _ if specification.two_fold => "a fit with `subarea`",
+            _ if specification.variance_terms.len() > 1 => "a fit with `variance_x`",
+            Mse::Analytic => return Ok(()),
+            _ if mse.is_jackknife() && sample.is_some() => return Ok(()),
+            _ if mse.is_jackknife() => "a fit to moments",
+            _ => "a unit-level model",
+        };
+        Err(mse.refused(to, Mse::Bootstrap))
+    }
+
+    fn formula(&self, _: Mse, _: f64, _: &dyn Host) -> Result<Uncertainty> {
+        let (Self { setting, fit, .. }, contrasts) = (self, self.contrasts());
+        let mut fallback = vec![false; setting.results.len()];
+        let mut mse = setting.add_up(setting.targets.iter().map(|target| {
+            let noise = fit.predictor.effects.noise(target.place);
+            let (effect, cut) = fit.components.ratio.effect_mse(noise, (1.0, 1.0));
+            fallback[target.result] = cut;
+            fit.predictor.unit_variance * (1.0 - setting.fraction(target)).powi(2) * effect
+                + self.unit_error(target)
+        }));
+        for column in contrasts.col_iter() {
+            mse.iter_mut().zip(column.iter()).for_each(|(mse, part)| *mse += part * part);
+        }
+        Ok(Uncertainty { mse, fallback, interval: None })
+    }
+
+    fn loadings(&self) -> Option<Mat<f64>> {
+        self.check(Mse::Analytic).is_ok().then(|| self.contrasts())
+    }
+
+    fn replicate(&self, seed: Seed) -> Result<Replicate<'_>> {
+        let setting = self.setting;
+        let resampler = self
+            .resampler
+            .get_or_init(|| Resampler::new(setting.model, Arc::clone(&self.fit), self.draws));
+        let (replicate, mut stream) = (resampler.replicate(seed)?, seed.child(POPULATION).stream());
+        let truths = setting.means(&self.fit.predictor.regression, &replicate.fit, |target| {
+            (1.0 - setting.fraction(target)) * resampler.effect(seed, target.place)
+                + self.unit_error(target).sqrt() * stream.normal()
+        });
+        Ok((self.with(replicate.fit, replicate.y), truths))
+    }
+
+    fn leverages(&self) -> Result<Vec<f64>> {
+        self.setting.model.leverages()
+    }
+
+    fn without(&self, deleted: &dyn Fn(usize) -> bool) -> Result<Box<dyn Estimator + '_>> {
+        Ok(self.with(self.setting.model.without(deleted)?, vec![]))
     }
 }

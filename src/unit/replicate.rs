@@ -4,6 +4,8 @@
 //! covariates within groups, and `c = R beta + sigma_e z`, their products with the response are
 //! `R'c`, and the response's own are `c'c` plus `sigma_e^2` times a chi-squared variable.
 
+use std::sync::Arc;
+
 use faer::{Col, ColRef, Mat};
 
 use super::effects::Place;
@@ -11,7 +13,7 @@ use super::errors::Errors;
 use super::model::{Fit, Model};
 use super::nested_error::within_factor;
 use super::sample::Sample;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::host::Silent;
 use crate::numeric::random::{Seed, Stream};
 
@@ -28,6 +30,8 @@ pub(crate) enum Draws {
 
 pub(crate) struct Resampler<'a> {
     model: &'a Model,
+    /// What the replicates are drawn from.
+    fit: Arc<Fit>,
     route: Route<'a>,
     /// Those of the populations that go with the samples.
     pub errors: Errors,
@@ -59,12 +63,12 @@ pub(crate) const ESTIMATE: usize = 3;
 
 impl<'a> Resampler<'a> {
     /// The model must have its rows, unless only fits are asked for.
-    pub fn new(model: &'a Model, draws: Draws) -> Self {
-        let Model { specification, sample, fit } = model;
+    pub fn new(model: &'a Model, fit: Arc<Fit>, draws: Draws) -> Self {
+        let Model { specification, sample, .. } = model;
         let needed = |sample: &&Sample| draws != Draws::Fits || specification.needs_rows(sample);
         let Some(sample) = sample.as_ref().filter(needed) else {
             let factor = within_factor(&fit.moments, specification.terms.len() - 1);
-            return Self { model, route: Route::Moments(factor), errors: Errors::Normal };
+            return Self { model, fit, route: Route::Moments(factor), errors: Errors::Normal };
         };
         let predictor = &fit.predictor;
         let fitted = predictor.regression.values(&sample.x, sample.len());
@@ -76,16 +80,16 @@ impl<'a> Resampler<'a> {
         sds.iter_mut().for_each(|scale| *scale = (*scale * predictor.unit_variance).sqrt());
         let residuals = (draws == Draws::Wild).then(|| residuals(model, sample, &fitted, &sds));
         let errors = residuals.as_ref().map_or(Errors::Normal, |all| Errors::wild(&fitted, all));
-        Self { model, route: Route::Rows { sample, fitted, sds, residuals }, errors }
+        Self { model, fit, route: Route::Rows { sample, fitted, sds, residuals }, errors }
     }
 
     /// The true effects at a place, which a replicate's sample and population share.
     pub fn effect(&self, seed: Seed, place: Place) -> f64 {
-        self.model.fit.predictor.effects.marginal(place).deviation(seed.child(EFFECTS), place)
+        self.fit.predictor.effects.marginal(place).deviation(seed.child(EFFECTS), place)
     }
 
     pub fn replicate(&self, seed: Seed) -> Result<Replicate> {
-        let Model { specification, fit: original, .. } = self.model;
+        let (specification, original) = (&self.model.specification, &*self.fit);
         let groups = 0..specification.nesting.parents.len();
         let effects: Vec<_> = groups.map(|g| self.effect(seed, place_of(self.model, g))).collect();
         let (mut stream, mut y) = (seed.child(SAMPLE).stream(), Vec::new());
@@ -102,8 +106,7 @@ impl<'a> Resampler<'a> {
                 specification.fit_rows(sample, &y, Some(original), &Silent)
             }
         };
-        let failed = |error| Error::Convergence(format!("a bootstrap replicate failed: {error}"));
-        Ok(Replicate { fit: fit.map_err(failed)?, y })
+        Ok(Replicate { fit: fit?, y })
     }
 
     fn fit_to_moments(
@@ -112,7 +115,7 @@ impl<'a> Resampler<'a> {
         effects: &[f64],
         stream: &mut Stream,
     ) -> Result<Fit> {
-        let Model { specification, fit: original, .. } = self.model;
+        let (specification, original) = (&self.model.specification, &*self.fit);
         let (predictor, sd) = (&original.predictor, original.predictor.unit_variance.sqrt());
         let mut rotated: Col<f64> = factor * ColRef::from_slice(&predictor.regression.slopes);
         let within = original.moments.areas().map(|group| group.tally.count.saturating_sub(1));

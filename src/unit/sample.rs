@@ -40,6 +40,21 @@ impl Sample {
         accumulator.finish()
     }
 
+    /// The rows of some groups.
+    pub fn filter(&self, keep: impl Fn(usize) -> bool) -> Self {
+        let rows: Vec<_> = (0..self.len()).filter(|&row| keep(self.groups[row] as usize)).collect();
+        let gather = |values: &Vec<f64>| rows.iter().map(|&row| values[row]).collect();
+        Self {
+            y: gather(&self.y),
+            x: self.x.iter().map(gather).collect(),
+            groups: rows.iter().map(|&row| self.groups[row]).collect(),
+            group_count: self.group_count,
+            scales: self.scales.as_ref().map(gather),
+            variance_x: self.variance_x.iter().map(gather).collect(),
+            weights: self.weights.as_ref().map(gather),
+        }
+    }
+
     /// The sum of `term(row)` in each group.
     pub fn sum_by_group(&self, term: impl Fn(usize) -> f64) -> Vec<f64> {
         let mut sums = vec![0.0; self.group_count];

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use crate::ROOT;
 
 /// From the bottom up. Those before `frame` know neither Polars nor Python.
-const LAYERS: [&str; 12] = [
-    "numeric", "moments", "mixed", "adjust", "area", "survey", "unit", "poverty", "frame", "model",
-    "expr", "python",
+const LAYERS: [&str; 13] = [
+    "numeric", "moments", "mixed", "adjust", "resample", "area", "survey", "unit", "poverty",
+    "frame", "model", "expr", "python",
 ];
 
 fn files(path: PathBuf) -> Vec<PathBuf> {

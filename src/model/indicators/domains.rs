@@ -60,12 +60,7 @@ impl CensusReader<'_> {
     /// The sorted keys that the cells have in these columns, and each cell's place among them.
     fn project(&self, columns: &[Input]) -> (Keys, Vec<usize>) {
         let position = |key: &Input| self.columns.keys.iter().position(|k| k.name == key.name);
-        let (mut keys, of_cells) =
-            self.cells.keys.project(&columns.iter().filter_map(position).collect::<Vec<_>>());
-        let (order, mut ranks) = (keys.order(), vec![0; keys.values.len()]);
-        order.iter().enumerate().for_each(|(rank, &key)| ranks[key] = rank);
-        keys.values = order.iter().map(|&key| std::mem::take(&mut keys.values[key])).collect();
-        (keys, of_cells.into_iter().map(|key| ranks[key]).collect())
+        self.cells.keys.project_sorted(&columns.iter().filter_map(position).collect::<Vec<_>>())
     }
 
     /// Refuses a census that cannot hold the sample, and warns of what it lacks.
@@ -160,7 +155,7 @@ impl CensusReader<'_> {
         if !empty.is_empty() {
             host.warn(&Warning::NoBenchmark(keys.labels(&empty)))?;
         }
-        let y = survey.fit.model.sample.as_ref().map_or(&[][..], |sample| &sample.y);
+        let y = survey.fit.model.response();
         let one_sided: Vec<_> =
             (0..regions.len()).filter(|&i| regions[i].is_one_sided(y)).collect();
         if !one_sided.is_empty() {

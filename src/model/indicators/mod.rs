@@ -16,7 +16,7 @@ pub(crate) use own::OwnIndicators;
 use polars::prelude::DataFrame;
 use survey::{SurveyRows, settle_lines};
 
-use super::nested_error::{NestedError, without_rows};
+use super::nested_error::NestedError;
 use super::predict::{Mse, PredictOptions};
 use crate::error::{Error, Result};
 use crate::frame::options::{Input, refuse_unless};
@@ -24,6 +24,7 @@ use crate::frame::source::Source;
 use crate::host::{Host, Stage};
 use crate::numeric::random::Seed;
 use crate::poverty::{Measure, Study};
+use crate::resample::Interval;
 use crate::unit::prediction::Quantity;
 use crate::unit::replicate::Draws;
 
@@ -74,6 +75,8 @@ pub(super) fn predict(
     predict: &PredictOptions,
     host: &dyn Host,
 ) -> Result<DataFrame> {
+    let interval = [("interval", predict.interval != Interval::Standard)];
+    refuse_unless(false, &interval, "to a census under a `transform` or `variance_x`")?;
     let PredictOptions { mse, level, quantity, nulls, replicates, seed, .. } = *predict;
     let indicators =
         vec![if quantity == Quantity::Total { Indicator::Total } else { Indicator::Mean }];
@@ -112,8 +115,6 @@ impl Job<'_> {
             let problem =
                 "is needed for the direct estimates of a `benchmark`; pass the sample again";
             return Err(Error::option("survey", problem));
-        } else if self.survey.is_none() && wild && self.model.fit.model.sample.is_none() {
-            return Err(without_rows("mse", "a wild bootstrap"));
         }
         refuse_unless(
             wild || relative || options.benchmark.is_some(),
@@ -145,7 +146,10 @@ impl Job<'_> {
         let survey =
             self.survey.map(|rows| SurveyRows::read(rows, model, (options, &request.lines), host));
         let survey = survey.transpose()?;
-        let fit = survey.as_ref().map_or(&model.fit, |survey| &survey.fit);
+        let relative = request.lines.iter().any(PovertyLine::is_relative).then_some("poverty_line");
+        let needs_rows = relative.or((options.mse == Mse::Wild).then_some("mse"));
+        let fit = model.with_rows(needs_rows.filter(|_| survey.is_none()), host)?;
+        let fit = survey.as_ref().map_or(&*fit, |survey| &survey.fit);
         let lines = settle_lines(&request.lines, (fit, survey.as_ref()), options)?;
         let units = fit.units.as_ref().filter(|_| method == IndicatorMethod::LinkedEb);
         let draws = match options.mse {

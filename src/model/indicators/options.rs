@@ -148,9 +148,8 @@ impl IndicatorOptions {
     }
 
     fn check(&self) -> Result<()> {
-        if self.mse == Mse::Analytic {
-            let problem = "has no formula for indicators; use \"bootstrap\" or \"wild\"";
-            return Err(Error::option("mse", problem));
+        if !matches!(self.mse, Mse::Auto | Mse::Bootstrap | Mse::Wild | Mse::None) {
+            return Err(self.mse.refused("what is predicted unit by unit", Mse::Bootstrap));
         } else if self.indicators.is_empty() {
             return Err(Error::option("indicators", "must name at least one"));
         }

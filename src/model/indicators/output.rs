@@ -3,14 +3,16 @@
 use polars::prelude::{Column, DataFrame};
 
 use super::IndicatorMethod;
-use super::domains::Domains;
+use super::domains::{Domain, Domains};
 use super::options::Request;
 use crate::error::{Error, Result, Warning, quoted};
 use crate::frame::options::Input;
 use crate::frame::results::{Results, beside_keys};
 use crate::host::Host;
 use crate::model::predict::{MIXED_COLUMNS, PredictOptions};
+use crate::numeric::random::normal_quantile;
 use crate::poverty::{Measure, PerUnit, Statistic};
+use crate::resample::Range;
 use crate::unit::model::Model;
 use crate::unit::prediction::Quantity;
 use crate::unit::transform::Transform;
@@ -113,19 +115,19 @@ impl Outcome {
         let (mut mse, local) = self.mse.clone().unwrap_or_else(|| (none(), none()));
         let undefined = mse.iter_mut().zip(&self.estimate).filter(|pair| !pair.1.is_finite());
         undefined.for_each(|(mse, _)| *mse = f64::NAN);
-        let results = Results {
+        let (z, figures) = (normal_quantile(level), self.estimate.iter().zip(local));
+        let interval = |((domain, row), (&estimate, mse)): ((&Domain, &Row), _)| {
+            let low = if row.is_total { row.range.0 * domain.size } else { row.range.0 };
+            Range::Between(low, row.range.1).interval(estimate, mse, (level, z))
+        };
+        Results {
             estimate: self.estimate.clone(),
-            mse: local,
-            interval: None,
+            mse,
+            interval: Some(cells().zip(figures).map(interval).unzip()),
             n: cells().map(|(domain, _)| domain.n).collect(),
             sampled: cells().map(|(domain, _)| domain.sampled && self.conditional).collect(),
             own,
-        };
-        let ranges = cells().map(|(domain, row)| match row.is_total {
-            true => (row.range.0 * domain.size, row.range.1),
-            false => row.range,
-        });
-        Results { mse, ..results.within(ranges, level) }
+        }
     }
 
     pub fn indicators(self, level: f64) -> Result<DataFrame> {
@@ -147,7 +149,12 @@ impl Outcome {
             factor * areas.get(domain.area).map_or(f64::NAN, |direct| direct.mean())
         });
         let shrinkage = self.domains.all.iter().map(|domain| effects.area_shrinkage(domain.area));
-        let own = [direct.collect(), self.synthetic.clone(), shrinkage.collect()];
+        let own = [
+            direct.collect(),
+            self.synthetic.clone(),
+            shrinkage.collect(),
+            vec![0.0; self.synthetic.len()],
+        ];
         let results = self.results(MIXED_COLUMNS.into_iter().zip(own).collect(), options.level);
         results.into_frame(self.domains.key_columns(1)?, options.level)
     }

@@ -12,7 +12,7 @@ use crate::frame::selection::Selection;
 use crate::frame::source::{Projection, Source};
 use crate::frame::table::Table;
 use crate::host::Host;
-use crate::model::nested_error::{NestedError, UnitFit, without_rows};
+use crate::model::nested_error::{NestedError, UnitFit};
 use crate::poverty::{PerUnit, Region, median};
 use crate::unit::model::Direct;
 
@@ -72,13 +72,7 @@ impl SurveyRows {
         self.rows.rows().for_each(|row| used[row] = true);
         (0..table.height).filter(|&row| !used[row]).for_each(|row| screen.leave_out(row));
         let values = read(&table, &mut screen)?;
-        screen.finish().map(|_| values).map_err(|error| match error {
-            Error::Data { column, problem } => {
-                let problem = problem.trim_end_matches(", or pass nulls=\"drop\"");
-                Error::data(column, format!("of `survey` {problem}"))
-            }
-            other => other,
-        })
+        screen.finish_in("`survey`").map(|_| values)
     }
 
     /// The survey weight times the census weight.
@@ -167,8 +161,7 @@ fn survey_median(
     survey: Option<&SurveyRows>,
     options: &IndicatorOptions,
 ) -> Result<f64> {
-    let missing = || without_rows("poverty_line", "a share of the median");
-    let sample = fit.model.sample.as_ref().ok_or_else(missing)?;
+    let sample = fit.model.sample.as_ref().expect("a median has the rows");
     let weights = match (survey, options.survey_weight.as_ref().or(options.census_weight.as_ref()))
     {
         (Some(survey), _) => survey.weights(options)?,

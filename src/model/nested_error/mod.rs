@@ -4,9 +4,10 @@ mod means;
 mod options;
 mod sample;
 
+use std::borrow::Cow;
 use std::fmt::{self, Display};
 
-pub(crate) use means::{Parts, without_rows};
+pub(crate) use means::Parts;
 pub use options::NestedErrorOptions;
 use polars::prelude::DataFrame;
 pub(crate) use sample::{Places, UnitFit};
@@ -18,9 +19,11 @@ use super::moments::MomentsOptions;
 use super::population::Population;
 use super::population::{PopulationAreas, check_quantity, require_rows};
 use super::predict::{Mse, PredictOptions};
+use super::publish::Frames;
 use crate::error::{Error, Result, Warning};
 use crate::frame::keys::Keyed;
 use crate::frame::options::{Options, refuse_unless};
+use crate::frame::recorded::{MOST_RECORDED, Recorded};
 use crate::frame::screen::Rule;
 use crate::frame::selection::Selection;
 use crate::frame::source::{Projection, Source};
@@ -35,6 +38,8 @@ pub struct NestedError {
     options: NestedErrorOptions,
     summary: FitSummary,
     pub(super) fit: UnitFit,
+    /// The sample of a fit to moments, if it is small.
+    recorded: Option<DataFrame>,
 }
 
 #[cfg(feature = "lazy")]
@@ -51,8 +56,10 @@ impl NestedError {
     pub fn predict(&self, population: Population, options: &PredictOptions) -> Result<DataFrame> {
         let host = &crate::frame::lazy::Program;
         match population {
-            Population::Means(means) => self.predict_means(&means, options, host),
-            Population::Census(census) => self.predict_census(&census, options, host),
+            Population::Means(means) => self.predict_means(&means, options.frames(), options, host),
+            Population::Census(census) => {
+                self.predict_census(&census, options.frames(), options, host)
+            }
         }
     }
 }
@@ -74,14 +81,15 @@ impl NestedError {
         host: &dyn Host,
     ) -> Result<Self> {
         options.check()?;
+        let source = Recorded::new(source);
         let (fit, rows_dropped) = if options.keeps_rows() {
-            let frame = Projection::new(source, "the data", options.inputs())?.collect()?;
+            let frame = Projection::new(&source, "the data", options.inputs())?.collect()?;
             let (fit, rows) = UnitFit::of_rows(&Table::of_frame(&frame), &options, host)?;
             (fit, rows.left_out())
         } else {
             let NestedErrorOptions { y, x, variance_scale, nulls, .. } = options.clone();
             let moments = MomentsOptions { y, x, area: options.group(), variance_scale, nulls };
-            let sample = moments.into_plan(Products::Pooled).stream(source, "the data")?;
+            let sample = moments.into_plan(Products::Pooled).stream(&source, "the data")?;
             let dropped = sample.rows_dropped();
             (UnitFit::of_moments(sample, options.area.len(), options.method, host)?, dropped)
         };
@@ -91,39 +99,37 @@ impl NestedError {
             rows_dropped,
             sampled_areas: areas.iter().filter(|area| area.count > 0.0).count() as u64,
         };
-        let (title, fitted) = (options.title(), fit.model.report());
+        let (title, fitted) = (options.title(), fit.model.report().uncentred());
         let summary = FitSummary::new(title, &fitted, &fit.terms.names, counts, host)?;
-        Ok(Self { options, summary, fit })
+        let recorded = source.into_rows().filter(|_| !options.keeps_rows());
+        Ok(Self { options, summary, fit, recorded })
     }
 
-    /// The options with the method of the MSE settled.
-    fn resolve(&self, options: &PredictOptions) -> Result<PredictOptions> {
-        let fit = &self.options;
-        let features = [
-            ("transform", fit.is_transformed()),
-            ("subarea", !fit.subarea.is_empty()),
-            ("variance_x", !fit.variance_x.is_empty()),
-        ];
-        let mse = match (options.mse, features.into_iter().find(|feature| feature.1)) {
-            (Mse::Auto, None) => Mse::Analytic,
-            (Mse::Auto, Some(_)) => Mse::Bootstrap,
-            (Mse::Analytic, Some((feature, _))) => {
-                let problem =
-                    format!("has no formula for a fit with `{feature}`; use \"bootstrap\"");
-                return Err(Error::option("mse", problem));
+    /// The fit, with its rows if some `option` needs them.
+    pub(super) fn with_rows(
+        &self,
+        option: Option<&str>,
+        host: &dyn Host,
+    ) -> Result<Cow<'_, UnitFit>> {
+        match (option.filter(|_| self.fit.model.sample.is_none()), &self.recorded) {
+            (None, _) => Ok(Cow::Borrowed(&self.fit)),
+            (_, Some(rows)) => {
+                Ok(Cow::Owned(UnitFit::of_rows(&Table::of_frame(rows), &self.options, host)?.0))
             }
-            (Mse::Wild, _) if !fit.keeps_rows() => {
-                return Err(without_rows("mse", "a wild bootstrap"));
+            (Some(option), None) => {
+                let problem = format!(
+                    "this value needs the sample's rows, which a fit with over {MOST_RECORDED} values \
+                     keeps only if it has a `unit` key, a `weight` or a `transform`"
+                );
+                Err(Error::option(option, problem))
             }
-            (mse, _) => mse,
-        };
-        let options = PredictOptions { mse, ..options.clone() };
-        options.check_resampled().map(|()| options)
+        }
     }
 
     pub(crate) fn predict_means(
         &self,
         source: &dyn Source,
+        frames: Frames,
         options: &PredictOptions,
         host: &dyn Host,
     ) -> Result<DataFrame> {
@@ -132,7 +138,7 @@ impl NestedError {
                            then depends on each unit's covariates; give a `census`";
             return Err(Error::option("means", problem));
         }
-        let options = &self.resolve(options)?;
+        options.check_resampled(options.mse)?;
         check_quantity(options)?;
         let (present, subarea) = (source.column_names()?, &self.options.subarea);
         let by_group = subarea.is_empty() || subarea.iter().any(|key| present.contains(&key.name));
@@ -153,22 +159,27 @@ impl NestedError {
         let needs = self.fit.needs(options.size.is_some(), options);
         let (population, keyed, rows) =
             PopulationAreas::read_means(source, &keys, &needs, options, host)?;
-        self.match_and_predict(&population, (&keyed, &rows), false, options, host)
+        self.match_and_predict(&population, (&keyed, &rows), false, (frames, options), host)
     }
 
     pub(crate) fn predict_census(
         &self,
         source: &dyn Source,
+        frames: Frames,
         options: &PredictOptions,
         host: &dyn Host,
     ) -> Result<DataFrame> {
-        let options = &self.resolve(options)?;
+        options.check_resampled(options.mse)?;
         refuse_unless(
             false,
             &[("size", options.size.is_some())],
             "to a census, whose rows are counted",
         )?;
         if self.options.is_transformed() || !self.options.variance_x.is_empty() {
+            options.check_plain(
+                frames,
+                "to a census under a `transform` or `variance_x`; see `indicators`",
+            )?;
             return indicators::predict(self, source, options, host);
         }
         let needs = self.fit.needs(true, options);
@@ -186,7 +197,7 @@ impl NestedError {
         }
         let (population, keyed) = PopulationAreas::from_census(&needs, census)?;
         let (rows, by_area) = (Selection::all(keyed.codes.len()), !self.options.subarea.is_empty());
-        self.match_and_predict(&population, (&keyed, &rows), by_area, options, host)
+        self.match_and_predict(&population, (&keyed, &rows), by_area, (frames, options), host)
     }
 
     fn match_and_predict(
@@ -194,23 +205,28 @@ impl NestedError {
         population: &PopulationAreas,
         (keyed, rows): (&Keyed, &Selection),
         by_area: bool,
-        options: &PredictOptions,
+        (frames, options): (Frames, &PredictOptions),
         host: &dyn Host,
     ) -> Result<DataFrame> {
         require_rows(rows)?;
-        keyed.keys.check_kinds(&self.fit.groups)?;
-        let (rows, mut known) = (&keyed.sorted(rows), self.fit.places());
+        let needs_rows = options.mse == Mse::Wild || options.mse.is_jackknife();
+        let fit = self.with_rows(needs_rows.then_some("mse"), host)?;
+        keyed.keys.check_kinds(&fit.groups)?;
+        let (rows, mut known) = (&keyed.sorted(rows), fit.places());
         let place = |row: usize| known.of(&keyed.keys.values[keyed.codes[row] as usize]);
         let places: Vec<_> = rows.rows().map(place).collect();
         let parts = Parts { population, keyed, rows, places: &places, by_area };
-        let results = self.fit.predict(&parts, options, host)?;
-        self.fit.warn_of_unmatched(&places, host)?;
 
         let heads = (0..rows.len()).filter(|&part| parts.begins_result(part));
-        let heads = Selection::of(heads.map(|part| rows.row(part)).collect(), keyed.codes.len());
-        let mut keys = keyed.to_columns(&heads)?;
-        keys.truncate(if by_area { self.options.area.len() } else { keys.len() });
-        results.into_frame(keys, options.level)
+        let mut keys = keyed
+            .keys_of(&Selection::of(heads.map(|part| rows.row(part)).collect(), keyed.codes.len()));
+        if by_area {
+            keys = keys.project(&(0..self.options.area.len()).collect::<Vec<_>>()).0;
+        }
+        fit.predict(&parts, options, |targets| {
+            fit.warn_of_unmatched(&places, host)?;
+            targets.frame((&keys, keys.fields.len()), frames, options, host)
+        })
     }
 }
 

@@ -196,6 +196,5 @@ fn distinct(units: Keyed, rows: &Selection, options: &NestedErrorOptions) -> Res
         let problem = format!("repeats {count}, where each must have one row: {labels}");
         return Err(Error::data(&options.unit[0].name, problem));
     }
-    let values = rows.rows().map(|row| units.keys.values[units.codes[row] as usize].clone());
-    Ok(Keys { values: values.collect(), fields: units.keys.fields })
+    Ok(units.keys_of(rows))
 }

@@ -1,0 +1,132 @@
+"""The options that every model's `predict` has, and the `predict` of the area-level ones."""
+
+from collections.abc import Iterable, Mapping
+from typing import Literal, Protocol, TypeAlias, TypedDict, TypeVar
+
+import polars as pl
+
+from polars_sae._fit import Described, Fit
+from polars_sae._options import (
+    Names,
+    Quantity,
+    known_options,
+    names,
+    one_or_several,
+    optional_name,
+    prediction,
+    records,
+    to_json,
+)
+from polars_sae._source import Frame, Source
+
+ModelMse: TypeAlias = (
+    Literal[
+        "auto",
+        "analytic",
+        "area_specific",
+        "fully_area_specific",
+        "design",
+        "jackknife",
+        "weighted_jackknife",
+        "conditional_jackknife",
+        "bootstrap",
+        "double_bootstrap",
+        "wild",
+    ]
+    | None
+)
+Interval: TypeAlias = Literal["standard", "bootstrap"]
+BenchmarkMethod: TypeAlias = Literal["ratio", "difference", "optimal", "constrained_bayes"]
+
+
+class Regions(TypedDict, total=False):
+    by: Names
+    target: str
+
+
+Benchmark: TypeAlias = Names | Regions | Iterable[Iterable[str] | Regions]
+Frames: TypeAlias = tuple[Source | None, Source | None]
+
+
+def frames(areas: Frame | None, differences: Frame | None) -> Frames:
+    return (
+        None if areas is None else Source(areas, "areas"),
+        None if differences is None else Source(differences, "differences"),
+    )
+
+
+def grouping(
+    by: Names | None, benchmark: Benchmark | None, method: BenchmarkMethod
+) -> dict[str, object]:
+    """A benchmark is the keys of one level of regions, or a list of levels."""
+    levels = one_or_several(benchmark)
+    if benchmark is not None and all(isinstance(level, str) for level in levels):
+        levels = [levels]
+    mappings = [level if isinstance(level, Mapping) else {"by": level} for level in levels]
+    constraints = [
+        {
+            "by": names("benchmark", level.get("by")),
+            "target": optional_name("benchmark", level.get("target")),
+        }
+        for level in records("benchmark", mappings, [], ["by", "target"])
+    ]
+    keys = None if by is None else names("by", by)
+    return {"by": keys, "benchmark": constraints, "benchmark_method": method}
+
+
+class Predicting(Described, Protocol):
+    def predict(self, frames: Frames, options: str) -> pl.DataFrame: ...
+
+
+Native = TypeVar("Native", bound=Predicting)
+
+
+class AreaFit(Fit[Native]):
+    """A model that is fitted to a row for each area."""
+
+    __slots__ = ()
+
+    @known_options
+    def predict(
+        self,
+        *,
+        mse: ModelMse = "auto",
+        interval: Interval = "standard",
+        replicates: int = 200,
+        seed: int = 0,
+        level: float = 0.95,
+        areas: Frame | None = None,
+        size: str | None = None,
+        quantity: Quantity = "mean",
+        by: Names | None = None,
+        differences: Frame | None = None,
+        benchmark: Benchmark | None = None,
+        benchmark_method: BenchmarkMethod = "ratio",
+    ) -> pl.DataFrame:
+        """The estimate of every row in the data, or of groups of areas, or of differences.
+
+        Args:
+            mse: "auto" is the model's formula if it has one, and otherwise a resampling method.
+                None skips it.
+            interval: "bootstrap" takes it from the replicates' errors, and not from the MSE.
+            replicates: Of a bootstrap.
+            seed: Of its random numbers.
+            level: The coverage of the intervals.
+            areas: A row for each area, with its keys and the columns that the next options name.
+            size: Each area's number of units, by which it is weighted. Without it each counts as 1.
+            quantity: The mean, or the total over the units.
+            by: The keys of groups of areas, to estimate in their place. `[]` is all of them.
+            differences: Pairs of areas, whose differences are estimated in their place. The keys of
+                the one to subtract have the suffix `_right`, as after a cross join.
+            benchmark: The keys of regions whose estimates must agree with their direct ones; or
+                `{"by": keys, "target": column}` for known means; or a list of such levels.
+            benchmark_method: How a region's gap is shared, as in `benchmark`.
+
+        Returns:
+            The keys, `estimate`, `mse`, `cv`, `lower`, `upper`, `n`, `sampled` and the model's own
+            columns, sorted by key.
+        """
+        options = prediction(mse, interval=interval, replicates=replicates, seed=seed, level=level)
+        options |= {"size": optional_name("size", size), "quantity": quantity}
+        options |= grouping(by, benchmark, benchmark_method)
+        return self._native.predict(frames(areas, differences), to_json(options))

@@ -1,0 +1,99 @@
+//! The minimum of a smooth function of a few variables, each of which matters on a scale of about 1.
+
+use faer::{Mat, Side};
+
+use super::parallel::map_polling;
+use crate::error::{Error, Result};
+use crate::host::Host;
+
+const MOST_STEPS: usize = 200;
+
+/// The search ends when a step promises to gain less than this.
+const NEGLIGIBLE_GAIN: f64 = 1e-10;
+
+/// The step of the finite differences.
+const STEP: f64 = 1e-3;
+
+pub(crate) struct Derivatives {
+    pub value: f64,
+    pub gradient: Vec<f64>,
+    pub hessian: Mat<f64>,
+    /// A curvature below this is rounding.
+    pub flat: f64,
+}
+
+impl Derivatives {
+    /// By central differences, on several threads.
+    pub fn of(
+        function: &(impl Fn(&[f64]) -> f64 + Sync),
+        at: &[f64],
+        host: &dyn Host,
+    ) -> Result<Self> {
+        let len = at.len();
+        let pairs: Vec<_> = (0..len).flat_map(|i| (0..=i).map(move |j| (i, j))).collect();
+        let moved = |index: usize| {
+            let mut point = at.to_vec();
+            if let Some(&(i, j)) = pairs.get(index / 2) {
+                let step = if index.is_multiple_of(2) { STEP } else { -STEP };
+                (point[i], point[j]) = (at[i] + step, at[j] + step);
+            }
+            function(&point)
+        };
+        let values = map_polling(2 * pairs.len() + 1, moved, host)?;
+        let (value, place) = (values[2 * pairs.len()], |i: usize, j: usize| i * (i + 1) + 2 * j);
+        let bend =
+            |i, j| (values[place(i, j)] + values[place(i, j) + 1] - 2.0 * value) / STEP.powi(2);
+        let slope = |i| (values[place(i, i)] - values[place(i, i) + 1]) / (2.0 * STEP);
+        let hessian = Mat::from_fn(len, len, |i, j| match i == j {
+            true => bend(i, i),
+            false => (bend(i.max(j), i.min(j)) - bend(i, i) - bend(j, j)) / 2.0,
+        });
+        let flat = 1e-3 + 1e-8 * value.abs();
+        Ok(Self { value, gradient: (0..len).map(slope).collect(), hessian, flat })
+    }
+
+    /// Newton's step, and what it promises. It is at most 1 along each axis of the curvature, and
+    /// goes downhill even where that is negative.
+    fn step(&self) -> Result<(Vec<f64>, f64)> {
+        let finite = self.hessian.is_all_finite() && self.gradient.iter().all(|g| g.is_finite());
+        let axes = finite.then(|| self.hessian.self_adjoint_eigen(Side::Lower).ok()).flatten();
+        let axes = axes.ok_or_else(Error::overflow)?;
+        let (mut step, mut gain) = (vec![0.0; self.gradient.len()], 0.0);
+        for (axis, &curvature) in axes.U().col_iter().zip(axes.S().column_vector().iter()) {
+            let slope: f64 = axis.iter().zip(&self.gradient).map(|(a, g)| a * g).sum();
+            let mut length = (slope.abs() / curvature.abs().max(self.flat)).min(1.0);
+            if curvature < -10.0 * self.flat {
+                length = length.max(0.2);
+                gain -= curvature * length * length;
+            }
+            gain += slope.abs() * length * if curvature.abs() < self.flat { 1e-5 } else { 1.0 };
+            step.iter_mut().zip(axis.iter()).for_each(|(s, a)| *s -= length.copysign(slope) * a);
+        }
+        Ok((step, gain))
+    }
+}
+
+/// A local minimum and the number of steps to it. `function` is infinite where it has no value.
+pub(crate) fn newton_minimum(
+    function: impl Fn(&[f64]) -> f64,
+    mut derivatives: impl FnMut(&[f64]) -> Result<Derivatives>,
+    mut point: Vec<f64>,
+) -> Result<(Vec<f64>, usize)> {
+    for steps in 1..=MOST_STEPS {
+        let here = derivatives(&point)?;
+        let ((step, gain), rounding) = (here.step()?, 1e-10 + 1e-14 * here.value.abs());
+        let moved = |share: f64| point.iter().zip(&step).map(|(x, s)| x + share * s).collect();
+        let mut trials = (0..20).map(|halvings| moved(0.5f64.powi(halvings)));
+        match trials.find(|trial: &Vec<f64>| function(trial) < here.value + rounding) {
+            Some(next) if gain > NEGLIGIBLE_GAIN.max(rounding) => point = next,
+            Some(next) => return Ok((next, steps)),
+            None if gain < 1e-4 => return Ok((point, steps)),
+            None => break,
+        }
+    }
+    Err(Error::Convergence(
+        "the search for the parameters found no maximum of the likelihood; the data may not tell \
+         them apart"
+            .into(),
+    ))
+}
