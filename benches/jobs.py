@@ -9,6 +9,7 @@ import resource
 import statistics
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -133,6 +134,46 @@ def poverty_peer(folder, simulations, gini):
         return UnitLevel(survey).ebp("income", pop_data=census.collect(), threshold=line, **options)
 
     return work
+
+
+def lattice_inputs(folder):
+    return (pl.read_parquet(folder / f"{name}.parquet") for name in ["lattice", "neighbors"])
+
+
+def lattice_class(folder):
+    import polars_sae as sae
+
+    data, neighbors = lattice_inputs(folder)
+    options = {"y": "y", "variance": "variance", "x": X[:5], "area": "area"}
+    return lambda: sae.SpatialFayHerriot.fit(data, neighbors=neighbors, **options).predict()
+
+
+def lattice_dense(folder):
+    from dense_spatial import fit_with_mse
+
+    data, neighbors = lattice_inputs(folder)
+    x = data.select(pl.lit(1.0), *X[:5]).to_numpy()
+    return lambda: fit_with_mse(*data["y", "variance"].to_numpy().T, x, *neighbors.to_numpy().T)
+
+
+def panel(folder, count):
+    """Six periods, with an area effect and time effects added to the rows of `areas`."""
+    import polars_sae as sae
+
+    number = pl.col("area")
+    wave = (number // 6 * 1.7).sin() + (number * 0.9).sin()
+    data = areas(folder, 6 * count).with_columns(pl.col("y") + wave, area=number // 6, t=number % 6)
+    options = {"y": "y", "variance": "variance", "x": X[:5], "area": "area", "time": "t"}
+    return lambda: sae.RaoYu.fit(data, **options).predict()
+
+
+def replicates(folder, count):
+    """With no replicates, the fit alone."""
+    import polars_sae as sae
+
+    data = areas(folder, 10_000)
+    fit = partial(sae.FayHerriot.fit, data, y="y", variance="variance", x=X[:5], area="area")
+    return partial(fit().predict, mse="bootstrap", replicates=count) if count else fit
 
 
 def measure(work):

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -29,10 +30,11 @@ def peer_environment(python):
     return environment / "bin" / "python"
 
 
-def row(label, job, *arguments, baseline=None, python=sys.executable):
+def row(label, job, *arguments, baseline=None, python=sys.executable, threads=None):
     """Runs a job, prints its row, and returns its seconds."""
     command = [python, HERE / "jobs.py", job, *map(str, arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    limit = {"POLARS_MAX_THREADS": str(threads)} if threads else {}
+    output = subprocess.check_output(command, text=True, env=os.environ | limit)
     seconds, megabytes = json.loads(output.splitlines()[-1])
     ratio = seconds / (baseline or seconds)
     print(f"| {label} | {seconds:.3g} | {ratio:.3g} | {megabytes:,.0f} |", flush=True)
@@ -93,8 +95,25 @@ def poverty(options):
         row(f"{rows}: Gini", "poverty_gini", folder, baseline=peers[1])
 
 
+def correlated(_):
+    ours = row("3,136 areas: `SpatialFayHerriot`", "lattice_class", inputs("lattice"))
+    row("3,136 areas: dense NumPy", "lattice_dense", inputs("lattice"), baseline=ours)
+    row("31,329 areas: `SpatialFayHerriot`", "lattice_class", inputs("lattice", 10), baseline=ours)
+    few = row("3,000 areas, 6 periods: `RaoYu`", "panel", inputs("areas"), 3000)
+    row("30,000 areas, 6 periods: `RaoYu`", "panel", inputs("areas"), 30_000, baseline=few)
+
+
+def bootstrap(_):
+    folder = inputs("areas")
+    fit = row("one fit, one thread", "replicates", folder, 0, threads=1)
+    for threads in (1, 2):
+        label = f"200 replicates, {threads} thread{'s' * (threads - 1)}"
+        row(label, "replicates", folder, 200, baseline=fit, threads=threads)
+
+
 if __name__ == "__main__":
-    benchmarks = {job.__name__: job for job in (microdata, areas, groups, design, poverty)}
+    jobs = (microdata, areas, groups, design, poverty, correlated, bootstrap)
+    benchmarks = {job.__name__: job for job in jobs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(benchmarks), help=", ".join(benchmarks))
     parser.add_argument("--peer-python", help="Python 3.12 or later, to install and time svy-sae")

@@ -16,7 +16,7 @@ use rand_distr::{Beta, Binomial, Gamma, Poisson};
 use super::Areas;
 use crate::error::{Error, Result, Warning};
 use crate::host::{Host, Silent};
-use crate::mixed::{Coefficients, Fitted, product};
+use crate::mixed::{Fitted, product};
 use crate::numeric::cholesky::{invert, ordered_factor};
 use crate::numeric::gamma::ln_rising;
 use crate::numeric::kernels::{add_cross_product, column, packed_index, packed_len, sum_of};
@@ -140,26 +140,42 @@ impl Objective {
 impl Model {
     /// The areas are unweighted, and their direct estimates are the counts.
     pub fn fit(areas: Areas, specification: Arc<Specification>, host: &dyn Host) -> Result<Self> {
+        let counts = areas.sampled(&areas.direct).zip(areas.sampled(&specification.sizes));
+        let all = |test: fn(f64, f64) -> bool| {
+            counts.clone().map(|(y, n)| test(y, n)).reduce(|a, b| a && b) == Some(true)
+        };
+        let problem = if all(|y, _| y == 0.0) {
+            "every count is zero, so there is no rate to model"
+        } else if specification.family == Family::BetaBinomial && all(|y, n| y == 0.0 || y == n) {
+            "no area has both a success and a failure, so the areas' variation cannot be estimated"
+        } else {
+            drop(counts);
+            return Self::maximise(areas, specification, true, host);
+        };
+        Err(Error::Model(problem.into()))
+    }
+
+    /// A fit to resampled counts. If they have no finite coefficients, its rates are the limits.
+    fn refit(&self, areas: Areas) -> Result<Self> {
+        Self::maximise(areas, Arc::clone(&self.specification), false, &Silent)
+    }
+
+    fn maximise(
+        areas: Areas,
+        specification: Arc<Specification>,
+        with_errors: bool,
+        host: &dyn Host,
+    ) -> Result<Self> {
         let Specification { family, terms, sizes } = &*specification;
         let counts: Vec<_> = areas.sampled(&areas.direct).zip(areas.sampled(sizes)).collect();
         let (total, size) = counts.iter().fold((0.0, 0.0), |sums, (y, n)| (sums.0 + y, sums.1 + n));
         let binomial = *family == Family::BetaBinomial;
         // The search begins at the least-squares fit to the rates, pulled a little towards their mean.
+        let mean = (total + 0.5) / (size + f64::from(binomial));
         let rough = |(y, n): (&f64, &f64)| match binomial {
-            true => ((y + total / size) / (n - y + 1.0 - total / size)).ln(),
-            false => ((y + 1.0) / (n + size / total)).ln(),
+            true => ((y + mean) / (n - y + 1.0 - mean)).ln(),
+            false => ((y + 1.0) / (n + mean.recip())).ln(),
         };
-        if !counts.is_empty() && (total == 0.0 || (binomial && total == size)) {
-            return Err(Error::Model(
-                "every count is zero, or every trial a success, so there is no rate to model"
-                    .into(),
-            ));
-        } else if binomial && !counts.is_empty() && counts.iter().all(|&(y, n)| y == 0.0 || y == n)
-        {
-            return Err(Error::Model(
-                "no area has both a success and a failure, so the areas' variation cannot be estimated".into(),
-            ));
-        }
         let rough =
             Areas { direct: areas.direct.iter().zip(sizes).map(rough).collect(), ..areas.clone() };
         let (regression, _) = rough.regression(terms, host)?;
@@ -192,13 +208,12 @@ impl Model {
         }
 
         let found = objective.derivatives(&point);
-        let coefficients = coefficients(
-            &regression.least_squares_coefficients(),
-            &point,
-            &found,
-            (scale, on_boundary),
-            terms,
-        )?;
+        let mut change = match with_errors {
+            true => covariance_root(&found.hessian, on_boundary, terms)?,
+            false => Mat::zeros(last, last),
+        };
+        change.resize_with(last, last + 1, |i, _| point[i]);
+        let coefficients = regression.least_squares_coefficients().moved((change * scale).as_ref());
         let precision = if on_boundary { LARGEST_PRECISION } else { point[last].exp() };
         let fitted = Fitted {
             coefficients,
@@ -232,15 +247,9 @@ impl Model {
     }
 }
 
-/// With their covariance from the observed information. A coefficient that has none is infinite.
-fn coefficients(
-    first: &Coefficients,
-    point: &[f64],
-    found: &Derivatives,
-    (scale, on_boundary): (f64, bool),
-    terms: &[String],
-) -> Result<Coefficients> {
-    let (last, hessian) = (terms.len(), &found.hessian);
+/// Of the coefficients, from the observed information. One that has none is infinite.
+fn covariance_root(hessian: &Mat<f64>, on_boundary: bool, terms: &[String]) -> Result<Mat<f64>> {
+    let last = terms.len();
     let lost = |i, j| {
         if on_boundary {
             0.0
@@ -258,8 +267,7 @@ fn coefficients(
         )));
     }
     invert(&mut change);
-    change.resize_with(last, last + 1, |i, _| point[i]);
-    Ok(first.moved((change * scale).as_ref()))
+    Ok(change)
 }
 
 impl Estimator for Model {
@@ -326,7 +334,7 @@ impl Estimator for Model {
             truths.push(rate);
             areas.direct[i] = count;
         }
-        Ok((Box::new(Self::fit(areas, Arc::clone(&self.specification), &Silent)?), truths))
+        Ok((Box::new(self.refit(areas)?), truths))
     }
 
     fn leverages(&self) -> Result<Vec<f64>> {
@@ -334,8 +342,7 @@ impl Estimator for Model {
     }
 
     fn without(&self, deleted: &dyn Fn(usize) -> bool) -> Result<Box<dyn Estimator + '_>> {
-        let mut model =
-            Self::fit(self.areas.without(deleted), Arc::clone(&self.specification), &Silent)?;
+        let mut model = self.refit(self.areas.without(deleted))?;
         model.areas.sampling_variance.clone_from(&self.areas.sampling_variance);
         Ok(Box::new(model))
     }

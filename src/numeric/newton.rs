@@ -6,13 +6,13 @@ use super::parallel::map_polling;
 use crate::error::{Error, Result};
 use crate::host::Host;
 
-const MOST_STEPS: usize = 200;
+const MOST_STEPS: usize = 500;
 
 /// The search ends when a step promises to gain less than this.
 const NEGLIGIBLE_GAIN: f64 = 1e-10;
 
-/// The step of the finite differences.
-const STEP: f64 = 1e-3;
+/// The longest step of the finite differences, and the shortest.
+const STEPS: (f64, f64) = (1e-3, 1e-7);
 
 pub(crate) struct Derivatives {
     pub value: f64,
@@ -23,45 +23,50 @@ pub(crate) struct Derivatives {
 }
 
 impl Derivatives {
-    /// By central differences, on several threads.
+    /// By central differences, on several threads. `steps` begin empty, and are kept from call to
+    /// call: each is shortened where the function bends sharply.
     pub fn of(
         function: &(impl Fn(&[f64]) -> f64 + Sync),
         at: &[f64],
+        steps: &mut Vec<f64>,
         host: &dyn Host,
     ) -> Result<Self> {
         let len = at.len();
+        steps.resize(len, STEPS.0);
         let pairs: Vec<_> = (0..len).flat_map(|i| (0..=i).map(move |j| (i, j))).collect();
         let moved = |index: usize| {
             let mut point = at.to_vec();
             if let Some(&(i, j)) = pairs.get(index / 2) {
-                let step = if index.is_multiple_of(2) { STEP } else { -STEP };
-                (point[i], point[j]) = (at[i] + step, at[j] + step);
+                let sign = if index.is_multiple_of(2) { 1.0 } else { -1.0 };
+                (point[i], point[j]) = (at[i] + sign * steps[i], at[j] + sign * steps[j]);
             }
             function(&point)
         };
         let values = map_polling(2 * pairs.len() + 1, moved, host)?;
         let (value, place) = (values[2 * pairs.len()], |i: usize, j: usize| i * (i + 1) + 2 * j);
-        let bend =
-            |i, j| (values[place(i, j)] + values[place(i, j) + 1] - 2.0 * value) / STEP.powi(2);
-        let slope = |i| (values[place(i, i)] - values[place(i, i) + 1]) / (2.0 * STEP);
-        let hessian = Mat::from_fn(len, len, |i, j| match i == j {
-            true => bend(i, i),
-            false => (bend(i.max(j), i.min(j)) - bend(i, i) - bend(j, j)) / 2.0,
+        let bend = |i, j| values[place(i, j)] + values[place(i, j) + 1] - 2.0 * value;
+        let slope = |i| (values[place(i, i)] - values[place(i, i) + 1]) / (2.0 * steps[i]);
+        let hessian = Mat::from_fn(len, len, |i, j| {
+            let cross = || (bend(i.max(j), i.min(j)) - bend(i, i) - bend(j, j)) / 2.0;
+            (if i == j { bend(i, i) } else { cross() }) / (steps[i] * steps[j])
         });
-        let flat = 1e-3 + 1e-8 * value.abs();
-        Ok(Self { value, gradient: (0..len).map(slope).collect(), hessian, flat })
+        let (gradient, flat) = ((0..len).map(slope).collect(), 1e-3 + 1e-8 * value.abs());
+        let rise = 1e-4 * (1.0 + value.abs() / 100.0);
+        (0..len)
+            .for_each(|i| steps[i] = (rise / hessian[(i, i)].abs()).sqrt().clamp(STEPS.1, STEPS.0));
+        Ok(Self { value, gradient, hessian, flat })
     }
 
-    /// Newton's step, and what it promises. It is at most 1 along each axis of the curvature, and
+    /// Newton's step, and what it promises. It is at most `reach` along each axis of the curvature, and
     /// goes downhill even where that is negative.
-    fn step(&self) -> Result<(Vec<f64>, f64)> {
+    fn step(&self, reach: f64) -> Result<(Vec<f64>, f64)> {
         let finite = self.hessian.is_all_finite() && self.gradient.iter().all(|g| g.is_finite());
         let axes = finite.then(|| self.hessian.self_adjoint_eigen(Side::Lower).ok()).flatten();
         let axes = axes.ok_or_else(Error::overflow)?;
         let (mut step, mut gain) = (vec![0.0; self.gradient.len()], 0.0);
         for (axis, &curvature) in axes.U().col_iter().zip(axes.S().column_vector().iter()) {
             let slope: f64 = axis.iter().zip(&self.gradient).map(|(a, g)| a * g).sum();
-            let mut length = (slope.abs() / curvature.abs().max(self.flat)).min(1.0);
+            let mut length = (slope.abs() / curvature.abs().max(self.flat)).min(reach);
             if curvature < -10.0 * self.flat {
                 length = length.max(0.2);
                 gain -= curvature * length * length;
@@ -80,8 +85,9 @@ pub(crate) fn newton_minimum(
     mut point: Vec<f64>,
 ) -> Result<(Vec<f64>, usize)> {
     for steps in 1..=MOST_STEPS {
-        let here = derivatives(&point)?;
-        let ((step, gain), rounding) = (here.step()?, 1e-10 + 1e-14 * here.value.abs());
+        // A search that is still going has far to go.
+        let (here, reach) = (derivatives(&point)?, 1.0 + (steps / 20).pow(2) as f64);
+        let ((step, gain), rounding) = (here.step(reach)?, 1e-10 + 1e-14 * here.value.abs());
         let moved = |share: f64| point.iter().zip(&step).map(|(x, s)| x + share * s).collect();
         let mut trials = (0..20).map(|halvings| moved(0.5f64.powi(halvings)));
         match trials.find(|trial: &Vec<f64>| function(trial) < here.value + rounding) {

@@ -3,6 +3,7 @@
 use statrs::distribution::{Beta, ContinuousCDF, Gamma};
 
 use crate::numeric::random::normal_quantile;
+use crate::numeric::search::root;
 
 /// The values that an estimate can have.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,24 +42,30 @@ impl Range {
     /// `z` is the normal quantile of the level.
     pub fn interval(self, estimate: f64, mse: f64, (level, z): (f64, f64)) -> (f64, f64) {
         let usable = |shape: f64| shape > 0.01 && shape < LARGEST_SHAPE;
-        let ends = |quantile: &dyn Fn(f64) -> f64| {
-            (
-                quantile((1.0 - level) / 2.0).min(estimate),
-                quantile((1.0 + level) / 2.0).max(estimate),
-            )
+        // The library's own inverse of the beta distribution can loop for ever.
+        let ends = |distribution: &dyn Fn(f64) -> f64, value: fn(f64) -> f64| {
+            let quantile = |p: f64| {
+                root(|t| Ok(distribution(value(t)) - p), (-700.0, 36.0), 1e-10).ok().map(value)
+            };
+            Some((quantile((1.0 - level) / 2.0).unwrap_or(0.0), quantile((1.0 + level) / 2.0)?))
         };
         let (shape, size) = (estimate * estimate / mse, estimate * (1.0 - estimate) / mse - 1.0);
         let (a, b) = (estimate * size, (1.0 - estimate) * size);
         let skewed = match self {
-            Self::Rate if estimate > 0.0 && usable(shape) => Gamma::new(shape, shape)
-                .ok()
-                .map(|gamma| ends(&|p| estimate * gamma.inverse_cdf(p))),
-            Self::Proportion if usable(a.min(b)) => {
-                Beta::new(a, b).ok().map(|beta| ends(&|p| beta.inverse_cdf(p)))
+            Self::Rate if estimate > 0.0 && usable(shape) => {
+                let relative = Gamma::new(shape, shape)
+                    .ok()
+                    .and_then(|gamma| ends(&|x| gamma.cdf(x), f64::exp));
+                relative.map(|(lower, upper)| (estimate * lower, estimate * upper))
+            }
+            Self::Proportion if usable(a.min(b)) && size < 1e9 => {
+                let share = |t: f64| (1.0 + (-t).exp()).recip();
+                Beta::new(a, b).ok().and_then(|beta| ends(&|x| beta.cdf(x), share))
             }
             _ => None,
         };
         let margin = z * mse.sqrt();
+        let skewed = skewed.map(|(lower, upper)| (lower.min(estimate), upper.max(estimate)));
         skewed.unwrap_or_else(|| self.cut(estimate, (estimate - margin, estimate + margin)))
     }
 

@@ -9,9 +9,9 @@ from functools import partial
 
 import polars as pl
 import polars_sae as sae
-from support import TERMS, X, areas, means_of, units
+from support import TERMS, X, areas, counts, means_of, units
 
-PREDICT = {"mse", "level", "quantity", "seed", "replicates", "census_weight"}
+PREDICT = {"mse", "level", "quantity", "seed", "replicates", "census_weight", "interval"}
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,11 @@ class Estimator:
     traits: tuple = ("covariates", "keys", "area_effects", "normal")
     #: Whether its MSE is simulated, and so depends on the order of the rows.
     resampled: bool = False
-    own_columns: list = field(default_factory=lambda: ["direct", "synthetic", "shrinkage"])
+    #: What rounding leaves of its results. A search by finite differences leaves less.
+    tolerance: float = 1e-9
+    own_columns: list = field(
+        default_factory=lambda: ["direct", "synthetic", "shrinkage", "mse_fallback"]
+    )
 
 
 def split(options, **defaults):
@@ -46,6 +50,52 @@ def split(options, **defaults):
 def fay_herriot_class(data, **options):
     options, predict = split(options, variance="variance")
     return sae.FayHerriot.fit(data, **options).predict(**predict)
+
+
+def chain(data, area):
+    """Each area's neighbours are those whose `k` differs by 1."""
+    keys = data.lazy().select(pl.col(area), "k").drop_nulls()
+    pairs = keys.join(keys, how="cross").filter((pl.col("k") - pl.col("k_right")).abs() == 1)
+    return pairs.rename({"area_right": "neighbor"}, strict=False)
+
+
+def with_place(frame):
+    return frame.with_columns(pl.col("y") + (pl.col("area") / 3).sin() * 2, k=pl.col("area") + 0.5)
+
+
+def spatial(data, **options):
+    options, predict = split(options, variance="variance")
+    return sae.SpatialFayHerriot.fit(
+        data, neighbors=chain(data, options["area"]), **options
+    ).predict(**predict)
+
+
+def panel():
+    """Four periods, with the first in the rows that the tests change."""
+    wave = (pl.col("k") * 7.1 * pl.col("lag")).sin() * 4
+    periods = pl.concat(with_place(areas()).with_columns(lag=lag) for lag in range(4))
+    return periods.with_columns(pl.col("y") + wave)
+
+
+def rao_yu(data, **options):
+    options, predict = split(options, variance="variance")
+    result = sae.RaoYu.fit(data, time="lag", **options).predict(**predict)
+    return result.filter(lag=3).drop("lag")
+
+
+def multivariate(data, **options):
+    options, predict = split(options, y=["y", "other"], variance=["variance", "one"])
+    data = data.lazy().with_columns(other=(pl.col("k") * 7.1).sin() * 3, one=1)
+    fit = sae.MultivariateFayHerriot.fit(data, **options)
+    return fit.predict(**predict).filter(response="y").drop("response")
+
+
+def of_counts(model, size):
+    def run(data, **options):
+        options, predict = split(options, **{size: "size"})
+        return model.fit(data, **options).predict(**predict)
+
+    return run
 
 
 def fay_herriot_expression(data, **options):
@@ -114,7 +164,23 @@ def tidy(query, area):
 
 
 UNCERTAINTY = {"mse": [None], "level": [0.8]}
-AREA_OPTIONS = UNCERTAINTY | {"method": ["ml", "fay_herriot", "prasad_rao"], "n": ["x2"]}
+AREA_OPTIONS = UNCERTAINTY | {
+    "mse": [
+        None,
+        "area_specific",
+        "jackknife",
+        "weighted_jackknife",
+        "bootstrap",
+        "double_bootstrap",
+    ],
+    "interval": ["bootstrap"],
+    "method": ["ml", "fay_herriot", "prasad_rao", "adjusted_reml", "yoshimori_lahiri"],
+    "n": ["x2"],
+    "transform": ["log"],
+    "limit": [0.5],
+    "huber": [1],
+    "self_benchmark": ["x2"],
+}
 UNIT_OPTIONS = UNCERTAINTY | {
     "method": ["ml", "henderson"],
     "variance_scale": ["k"],
@@ -133,7 +199,45 @@ ESTIMATORS = [
         AREA_OPTIONS,
         ("variance",),
         in_query=True,
-        own_columns=["synthetic", "shrinkage"],
+        own_columns=["synthetic", "shrinkage", "mse_fallback"],
+    ),
+    *(
+        Estimator(
+            f"FayHerriot-{method}",
+            lambda: [areas()],
+            partial(fay_herriot_class, method=method),
+            UNCERTAINTY | {"seed": [1], "limit": [0.2]},
+            ("variance",),
+            traits=("covariates", "keys", "normal"),
+            resampled=True,
+            tolerance=1e-6,
+        )
+        for method in ["sinha_rao", "observed_best"]
+    ),
+    *(
+        Estimator(
+            run.__name__,
+            lambda run=run: [panel() if run is rao_yu else with_place(areas())],
+            run,
+            UNCERTAINTY | {"mse": [None, "bootstrap"], "method": ["ml"], "n": ["x2"]},
+            ("variance",),
+            traits=("covariates", "keys", "normal"),
+            tolerance=1e-5,
+            own_columns=["direct", "synthetic", "mse_fallback"],
+        )
+        for run in [spatial, rao_yu, multivariate]
+    ),
+    *(
+        Estimator(
+            model.__name__,
+            lambda: [counts(30)],
+            of_counts(model, size),
+            UNCERTAINTY | {"mse": [None, "jackknife", "conditional_jackknife"], "seed": [1]},
+            traits=("covariates", "keys", "counts"),
+            resampled=True,
+            tolerance=1e-6,
+        )
+        for model, size in [(sae.PoissonGamma, "exposure"), (sae.BetaBinomial, "trials")]
     ),
     Estimator("NestedError-census", units, nested_error_census, UNIT_OPTIONS),
     Estimator("NestedError-means", units, nested_error_means, UNIT_OPTIONS),

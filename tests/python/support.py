@@ -52,6 +52,24 @@ def areas(m=30, seed=0):
     return frame.with_columns(area=np.arange(m), y=y, variance=variance).fill_nan(None)
 
 
+def counts(m=60, seed=0):
+    """Counts `y` out of `size`, of which the last three are missing."""
+    rng = np.random.default_rng(seed)
+    frame, size = covariates(rng, m), rng.integers(10, 150, m)
+    mean = 1 / (1 + np.exp(-design(frame) @ [-1.5, 0.4, -0.1, 0.3, 0.6]))
+    y = pl.Series(rng.binomial(size, rng.beta(12 * mean, 12 * (1 - mean))))
+    return frame.with_columns(
+        area=np.arange(m), size=size, y=pl.when(pl.int_range(m) < m - 3).then(y)
+    )
+
+
+def lattice(side):
+    """The neighbours of areas on a square grid."""
+    grid = np.arange(side * side).reshape(side, side)
+    a, b = np.append(grid[:, :-1], grid[:-1]), np.append(grid[:, 1:], grid[1:])
+    return pl.DataFrame({"area": np.append(a, b), "neighbor": np.append(b, a)})
+
+
 def units(m=15, seed=0):
     """A sample and its census. Area 0 has one sampled unit, and the last two areas have none."""
     rng = np.random.default_rng(seed)

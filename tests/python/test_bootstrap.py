@@ -119,7 +119,7 @@ def test_the_seed_decides_the_result():
 
 
 def test_an_estimator_without_a_bootstrap_refuses_one():
-    with refused(sae.OptionError, "`mse`", "no bootstrap"):
+    with refused(sae.OptionError, "`mse`", "does not apply"):
         sae.Survey(SAMPLE).mean("income", mse="bootstrap")
     with refused(sae.OptionError, "`seed`", "without a bootstrap"):
         fit(SAMPLE, transform=None).predict(census=CENSUS, seed=1)

@@ -9,7 +9,8 @@ import polars_sae as sae
 import pytest
 from estimators import ESTIMATORS
 from scipy.stats import norm
-from support import X, assert_same, poke, refused
+from support import X, poke, refused
+from support import assert_same as assert_close
 
 COMMON = ["estimate", "mse", "cv", "lower", "upper", "n", "sampled"]
 
@@ -43,6 +44,21 @@ def run(estimator, frames):
 
 
 @pytest.fixture
+def assert_same(estimator):
+    """`drawn_again` is whether a bootstrap's random numbers fall to other rows."""
+
+    def check(got, expected, tolerance=0, drawn_again=False):
+        simulated = ["mse", "cv", "lower", "upper"] if drawn_again and estimator.resampled else []
+        assert_close(
+            got.drop(simulated), expected.drop(simulated), max(tolerance, estimator.tolerance)
+        )
+        if simulated:
+            assert got["mse"].mean() == pytest.approx(expected["mse"].mean(), rel=0.2)
+
+    return check
+
+
+@pytest.fixture
 def fails(estimator):
     return lambda kind, *words: refused(kind, *words, in_query=estimator.in_query)
 
@@ -71,7 +87,7 @@ def test_cv_and_interval_follow_from_the_mse(run, level):
     np.testing.assert_allclose(result["upper"], upper, rtol=1e-9)
 
 
-def test_without_an_mse_its_columns_are_null(run, expected):
+def test_without_an_mse_its_columns_are_null(run, expected, assert_same):
     nulls = [pl.lit(None, pl.Float64).alias(name) for name in ["mse", "cv", "lower", "upper"]]
     assert_same(run(mse=None)[COMMON], expected.with_columns(nulls)[COMMON])
 
@@ -85,7 +101,7 @@ def test_an_unsampled_area_gets_the_synthetic_estimate(expected):
     assert unsampled["mse"].min() > sampled["mse"].median()
 
 
-def test_every_option_changes_the_result(estimator, run, expected):
+def test_every_option_changes_the_result(estimator, run, expected, assert_same):
     results = [expected]
     for name, values in estimator.options.items():
         for value in values:
@@ -96,22 +112,16 @@ def test_every_option_changes_the_result(estimator, run, expected):
             results.append(result)
 
 
-def assert_same_but_for_simulation(estimator, got, expected):
-    simulated = ["mse", "cv", "lower", "upper"] if estimator.resampled else []
-    assert_same(got.drop(simulated), expected.drop(simulated))
-    np.testing.assert_allclose(got["mse"].mean(), expected["mse"].mean(), rtol=0.2)
-
-
-def test_row_order_does_not_matter(estimator, run, expected):
+def test_row_order_does_not_matter(run, expected, assert_same):
     got = run(lambda frame: frame.sample(fraction=1, shuffle=True, seed=1))
-    assert_same_but_for_simulation(estimator, got, expected)
+    assert_same(got, expected, drawn_again=True)
 
 
-def test_chunks_do_not_matter(run, expected):
+def test_chunks_do_not_matter(run, expected, assert_same):
     assert_same(run(lambda frame: pl.concat(frame.iter_slices(7), rechunk=False)), expected)
 
 
-def test_files_do_not_matter(estimator, run, expected, tmp_path):
+def test_files_do_not_matter(run, expected, tmp_path, assert_same):
     def as_files(frame):
         folder = tmp_path / str(len(list(tmp_path.iterdir())))
         folder.mkdir()
@@ -119,7 +129,7 @@ def test_files_do_not_matter(estimator, run, expected, tmp_path):
             part.write_parquet(folder / f"{i:03}.parquet", row_group_size=4)
         return pl.scan_parquet(folder)
 
-    assert_same_but_for_simulation(estimator, run(as_files), expected)
+    assert_same(run(as_files), expected, drawn_again=True)
 
 
 LABELS = [f"the area with the number {i:02}" for i in range(40)]
@@ -138,17 +148,17 @@ KEYS = {
 
 
 @pytest.mark.parametrize("key", KEYS.values(), ids=KEYS)
-def test_keys_of_any_type_come_back_as_they_went_in(run, expected, key):
+def test_keys_of_any_type_come_back_as_they_went_in(run, expected, key, assert_same):
     assert_same(run(derive(area=key)), expected.with_columns(area=key))
 
 
-def test_an_enum_key_sorts_in_its_own_order(estimator, run, expected):
+def test_an_enum_key_sorts_in_its_own_order(run, expected, assert_same):
     key = LABEL.cast(pl.Enum(LABELS[::-1]))
     reversed_rows = expected.with_columns(area=key).reverse()
-    assert_same_but_for_simulation(estimator, run(derive(area=key)), reversed_rows)
+    assert_same(run(derive(area=key)), reversed_rows, drawn_again=True)
 
 
-def test_keys_of_several_columns(run, expected):
+def test_keys_of_several_columns(run, expected, assert_same):
     parts = {"state": (AREA // 4).cast(pl.String), "county": AREA % 4}
     got = run(derive(**parts), area=["state", "county"])
     assert_same(got, expected.select(**parts).hstack(expected.drop("area")))
@@ -160,20 +170,20 @@ NUMERIC += [pl.Float16, pl.Float32, pl.Decimal(10, 3)]
 
 @pytest.mark.parametrize("dtype", NUMERIC, ids=str)
 @pytest.mark.needs("covariates")
-def test_any_numeric_type_is_read(run, expected, dtype):
+def test_any_numeric_type_is_read(run, expected, dtype, assert_same):
     assert_same(run(derive(pl.col("x2").cast(dtype))), expected)
 
 
 @pytest.mark.needs("covariates")
-def test_booleans_are_zero_and_one(run):
+def test_booleans_are_zero_and_one(run, assert_same):
     flag = pl.col("x2") > 2
     assert_same(run(derive(flag)), run(derive(flag.cast(pl.Float64))))
 
 
 @pytest.mark.parametrize("dtype", [pl.Categorical, pl.Enum(["fen", "coast", "plain", "hill"])])
 @pytest.mark.needs("covariates")
-def test_text_covariates_of_any_type(estimator, run, expected, dtype):
-    assert_same_but_for_simulation(estimator, run(derive(pl.col("zone").cast(dtype))), expected)
+def test_text_covariates_of_any_type(run, expected, dtype, assert_same):
+    assert_same(run(derive(pl.col("zone").cast(dtype))), expected, drawn_again=True)
 
 
 def used(estimator, *columns):
@@ -194,7 +204,7 @@ def test_nan_is_an_error_with_its_count(estimator, run, fails):
             run(sample=partial(poke, column=column, value=np.nan))
 
 
-def test_dropping_nulls_equals_leaving_their_rows_out(estimator, run):
+def test_dropping_nulls_equals_leaving_their_rows_out(estimator, run, assert_same):
     expected = run(sample=lambda frame: frame.filter(~pl.int_range(pl.len()).is_in([2, 9])))
     # A dropped row stays in a survey's design, which counts for the variance.
     same = ["area", "estimate", "n"] if "dropped" in expected.columns else expected.columns
@@ -206,7 +216,8 @@ def test_dropping_nulls_equals_leaving_their_rows_out(estimator, run):
 
 def test_infinity_is_an_error_with_its_key(estimator, run, fails, frames):
     place = f"at {frames[0]['area'][20]}" if "keys" in estimator.traits else "at row 20"
-    place = place.replace("at ", "at (") if "subarea" in estimator.name else place
+    if estimator.name in ("NestedError-subarea", "rao_yu"):
+        place = place.replace("at ", "at (")
     for column in used(estimator, "y", "x1"):
         with fails(sae.DataError, f"`{column}`", "1 infinite", place):
             run(sample=partial(poke, column=column, value=-np.inf, rows=[20]), nulls="drop")
@@ -250,14 +261,16 @@ def test_too_few_areas(run, fails, areas):
 
 
 @pytest.mark.needs("covariates")
-def test_covariates_near_a_billion_lose_nothing(estimator, run, expected):
+def test_covariates_near_a_billion_lose_nothing(estimator, run, expected, assert_same):
     # Means of such values are themselves rounded to 1e-7, unless we are the ones to take them.
     ours = estimator.name not in ("NestedError-means", "nested_error")
     assert_same(run(derive(pl.col("x1", "x2") + 1e9)), expected, 1e-9 if ours else 1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e12, 1e-60, 1e60])
-def test_a_change_of_units_changes_nothing_else(estimator, run, unit):
+def test_a_change_of_units_changes_nothing_else(estimator, run, unit, assert_same):
+    if "counts" in estimator.traits:
+        return assert_same(run(derive(pl.col("x1") / unit)), run())
     squared = [pl.col(name) * unit**2 for name in estimator.squared]
     linear = pl.col("^(estimate|lower|upper|direct|synthetic)$")
     for options in [{}, *({"method": method} for method in estimator.options.get("method", []))]:

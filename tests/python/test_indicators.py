@@ -313,7 +313,7 @@ def test_a_sampled_area_that_the_census_lacks():
         ({"by": "regoin"}, sae.ColumnError, ["did you mean `region`"]),
         ({"census_weight": "x"}, sae.DataError, ["`x`", "negative"]),
         ({"method": "linked_eb"}, sae.OptionError, ["`unit`"]),
-        ({"mse": "analytic"}, sae.OptionError, ["no formula"]),
+        ({"mse": "analytic"}, sae.OptionError, ['"analytic" does not apply']),
         ({"replicates": 50}, sae.OptionError, ["`replicates`", "does not apply"]),
         ({"mse": "bootstrap", "replicates": 0}, sae.OptionError, ["`replicates`", "from 1"]),
         ({"simulations": 10**7}, sae.OptionError, ["`simulations`", "1000000"]),
@@ -349,9 +349,10 @@ def test_what_is_refused(options, kind, words):
 
 
 @pytest.mark.parametrize("options", [{"mse": "wild"}, {"poverty_line": {"share_of_median": 0.6}}])
-def test_a_fit_that_keeps_only_moments_asks_for_its_rows(options):
+def test_a_fit_to_moments_keeps_its_rows_only_if_they_are_few(options):
     plain = fit(SAMPLE, transform=None)
-    with refused(sae.OptionError, "only their moments", "`survey`"):
-        estimate(plain, **options)
     kept = estimate(fit(SAMPLE, transform=None, unit="id"), method="census_eb", **options)
-    assert_same(estimate(plain, survey=SAMPLE, **options), kept)
+    assert_same(estimate(plain, **options), kept)
+    large = fit(pl.concat([SAMPLE] * 6000), transform=None)
+    with refused(sae.OptionError, "needs the sample's rows"):
+        estimate(large, **options)

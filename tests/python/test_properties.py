@@ -1,5 +1,7 @@
 """Whatever the numbers, there is a sound result or an error of ours."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 import polars_sae as sae
@@ -40,7 +42,7 @@ def test_fay_herriot(data, method):
     try:
         with quietly():
             fit = sae.FayHerriot.fit(data.with_row_index(), y="y", variance="variance", **options)
-        result = fit.predict()
+            result = fit.predict()
     except sae.SaeError:
         return
     assert_sound(result)
@@ -60,7 +62,7 @@ def test_nested_error(data, method, scale):
     try:
         with quietly():
             fit = sae.NestedError.fit(data, y="y", **options)
-        result = fit.predict(census=pl.concat([data] * 3))
+            result = fit.predict(census=pl.concat([data] * 3))
     except sae.SaeError:
         return
     assert_sound(result)
@@ -131,3 +133,45 @@ def test_indicators(data, transform, model, mse, line):
     assert (
         result.filter(indicator="headcount")["estimate"].is_between(0, 1).sum() == len(result) / 5
     )
+
+
+def area_level_fits(data):
+    """One of each kind. The counts are the whole parts of other columns."""
+    model = {"y": "y", "variance": "variance", "x": "x", "area": "index"}
+    chain = {i: [j for j in (i - 1, i + 1) if 0 <= j < data.height] for i in range(data.height)}
+    panel = data.with_columns(time=pl.col("index") % 3, index=pl.col("index") // 3)
+    both = {"y": ["y", "x"], "variance": ["variance"] * 2, "area": "index"}
+    counts = data.with_columns(
+        y=pl.col("y").abs().floor(), n=(pl.col("y").abs() + pl.col("variance")).ceil()
+    )
+    variants = [
+        {"method": method}
+        for method in ["adjusted_reml", "yoshimori_lahiri", "sinha_rao", "observed_best"]
+    ]
+    variants += [{"transform": "log"}, {"x_mse": {"x": "variance"}}, {"huber": 1, "limit": 1}]
+    return [
+        *(partial(sae.FayHerriot.fit, data, **model, **variant) for variant in variants),
+        lambda: sae.SpatialFayHerriot.fit(data, **model, neighbors=sae.neighbors(chain)),
+        partial(sae.RaoYu.fit, panel, **model, time="time"),
+        partial(sae.MultivariateFayHerriot.fit, data, **both),
+        partial(sae.PoissonGamma.fit, counts, y="y", exposure="variance", x="x", area="index"),
+        partial(sae.BetaBinomial.fit, counts, y="y", trials="n", x="x", area="index"),
+    ]
+
+
+@settings(max_examples=150)
+@given(
+    frames(y=signed, x=signed, variance=lambda values: values),
+    st.sampled_from(
+        [{}, {"mse": "jackknife"}, {"mse": "double_bootstrap", "replicates": 2}, {"by": []}]
+    ),
+)
+def test_the_area_level_family(data, options):
+    for fit in area_level_fits(data.with_row_index()):
+        try:
+            with quietly():
+                result = fit().predict(**options)
+        except sae.SaeError:
+            continue
+        assert np.isfinite(result["estimate", "mse", "lower", "upper"].to_numpy()).all()
+        assert ((result["mse"] >= 0) & (result["lower"] <= result["upper"])).all()

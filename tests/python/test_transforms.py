@@ -158,7 +158,7 @@ def test_predict_gives_the_mean_of_the_response_itself():
     np.testing.assert_allclose(totals["mse"], got["mse"] * 60**2)
     with refused(sae.OptionError, "`means`", "`transform`", "census"):
         fitted.predict(means=census)
-    with refused(sae.OptionError, "`mse`", "no formula", "`transform`"):
+    with refused(sae.OptionError, "`mse`", '"analytic" does not apply'):
         fitted.predict(census=census, mse="analytic")
 
 

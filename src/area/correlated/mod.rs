@@ -192,8 +192,12 @@ impl Data {
     ) -> Result<(Vec<f64>, f64, usize)> {
         let (deviance, host) =
             (|place: &[f64]| self.deviance(y, place), &Stage::new(host, 0..0, 1));
-        let (mut place, steps) =
-            newton_minimum(deviance, |at| Derivatives::of(&deviance, at, host), start)?;
+        let mut differences = vec![];
+        let (mut place, steps) = newton_minimum(
+            deviance,
+            |at| Derivatives::of(&deviance, at, &mut differences, host),
+            start,
+        )?;
         let (mut least, kinds) = (deviance(&place), self.structure.kinds());
         for (j, &kind) in kinds.iter().enumerate() {
             let edge = match kind {

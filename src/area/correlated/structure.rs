@@ -89,12 +89,17 @@ impl Structure {
             true => place[packed_index(i, i)].sinh(),
             false => place[packed_index(i, k)] * spreads[i],
         };
-        let value = |(kind, place): (Kind, &f64)| match kind {
-            Kind::Variance => place.sinh().powi(2),
-            Kind::Rho => LARGEST_RHO * place.sin(),
+        let kinds = self.kinds();
+        let rho = |j: usize| {
+            if kinds.get(j) == Some(&Kind::Rho) { LARGEST_RHO * place[j].sin() } else { 0.0 }
+        };
+        let value = |(j, &kind): (usize, &Kind)| match kind {
+            // As a correlation nears 1 either way, ever smaller variances matter.
+            Kind::Variance => (place[j].sinh() * (1.0 - rho(j + 1).powi(2))).powi(2),
+            Kind::Rho => rho(j),
             Kind::Entry(i, j) => (0..=j).map(|k| factor(i, k) * factor(j, k)).sum(),
         };
-        self.kinds().into_iter().zip(place).map(value).collect()
+        kinds.iter().enumerate().map(value).collect()
     }
 
     /// Places to begin at, for effects with about these standard deviations. The first is the usual one.
@@ -102,7 +107,7 @@ impl Structure {
         let kinds = self.kinds();
         let start = |rho: f64| {
             let place = |&kind: &Kind| match kind {
-                Kind::Variance => (spreads[0] * (1.0 - rho.abs()).sqrt()).asinh(),
+                Kind::Variance => (spreads[0] / (1.0 - rho * rho).sqrt() / 1.5).asinh(),
                 Kind::Rho => rho.asin(),
                 Kind::Entry(i, j) => {
                     if i == j {

@@ -144,9 +144,21 @@ impl<'a> Equations<'a> {
                 |r: f64, noise: f64| ((r * r).min(bound * bound) - expected) / (variance + noise);
             Ok(sum_of(&residuals, self.noise, term))
         };
-        let variance = match excess(self.lower)? > 0.0 {
-            true => falling_root(excess, self.lower, 1.0)?,
-            false => self.lower,
+        // From above, since the coefficients are slow to settle where most residuals are bounded.
+        let mut high =
+            self.lower + 1.0 + 1.01 * self.residuals.iter().map(|e| e * e).sum::<f64>() / expected;
+        let least = 1e-4 * self.noise.iter().copied().fold(1.0, f64::min).max(1e-10);
+        let variance = loop {
+            let low = if high > self.lower + least {
+                self.lower + (high - self.lower) / 4.0
+            } else {
+                self.lower
+            };
+            match excess(low)? > 0.0 {
+                true => break root(excess, (low, high), 1e-13 * high)?,
+                false if low == self.lower => break low,
+                false => high = low,
+            }
         };
         let change = standardised(variance)?.1;
         let precisions = self.each(|i| (variance + self.noise[i]).recip());
@@ -189,8 +201,8 @@ impl<'a> Equations<'a> {
             {
                 return Ok((variance, self.coefficients((change, inverse), &next)));
             }
-            // Half steps end an oscillation.
-            let share = if step < 30 { 1.0 } else { 0.5 };
+            // Shorter steps end an oscillation.
+            let share = (30.0 / step as f64).clamp(0.2, 1.0);
             weights
                 .iter_mut()
                 .zip(next)
@@ -198,20 +210,4 @@ impl<'a> Equations<'a> {
         }
         Err(no_convergence("the weights of the areas"))
     }
-}
-
-/// The first root above `low`, where the function is positive, in steps that begin with `stride`.
-pub(super) fn falling_root(
-    mut function: impl FnMut(f64) -> Result<f64>,
-    mut low: f64,
-    mut stride: f64,
-) -> Result<f64> {
-    for _ in 0..200 {
-        let high = low + stride;
-        if function(high)? <= 0.0 {
-            return root(function, (low, high), 1e-13 * high);
-        }
-        (low, stride) = (high, 3.0 * stride);
-    }
-    Err(Error::Convergence("the area variance grows without limit; there are too few areas".into()))
 }

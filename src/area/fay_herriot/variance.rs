@@ -1,6 +1,5 @@
 //! The area variance by the likelihood or by moments, with its asymptotic error.
 
-use super::equations::falling_root;
 use super::{FayHerriotMethod, LEAST_VARIANCE};
 use crate::error::{Error, Result};
 use crate::mixed::{Likelihood, Regression, Solution, VarianceEstimate};
@@ -132,4 +131,20 @@ pub(super) fn with_error(
         _ => (2.0 / sums.squared_weights, 0.0),
     };
     VarianceEstimate { value, variance, bias, noise_bias: 0.0 }
+}
+
+/// The first root above `low`, where the function is positive, in steps that begin with `stride`.
+fn falling_root(
+    mut function: impl FnMut(f64) -> Result<f64>,
+    mut low: f64,
+    mut stride: f64,
+) -> Result<f64> {
+    for _ in 0..200 {
+        let high = low + stride;
+        if function(high)? <= 0.0 {
+            return root(function, (low, high), 1e-13 * high);
+        }
+        (low, stride) = (high, 3.0 * stride);
+    }
+    Err(Error::Convergence("the area variance grows without limit; there are too few areas".into()))
 }
