@@ -168,11 +168,11 @@ def correlated(rng):
         )
         series = steps @ np.linalg.cholesky(0.5**lags).T
 
-        def study(effects, model, kind=sae.RaoYu, rows=slice(None)):
+        def study(effects, model, kind=sae.RaoYu, rows=slice(None), errors=errors):
             truth = (x + effects).ravel()
             return area_level(
                 panel.with_columns(y=truth + errors.ravel())[rows], truth[rows], model, kind
-            )  # noqa: B023
+            )
 
         spatial, first = (spread @ own)[:, None], slice(None, None, 5)
         label, *both = study(spatial + series, {"time": "t", "neighbors": neighbors})
@@ -398,17 +398,16 @@ if __name__ == "__main__":
     quick = (
         fay_herriot,
         variants,
-        correlated,
         nested_error,
         pseudo_eblup,
         shrinkage,
         survey,
         demographic,
     )
-    studies = {study.__name__: study for study in (*quick, resampling, poverty)}
+    studies = {study.__name__: study for study in (*quick, correlated, resampling, poverty)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(studies), help=", ".join(studies))
-    parser.add_argument("--replicates", type=int, default=2000, help="a fifth for a bootstrap")
+    parser.add_argument("--replicates", type=int, default=2000, help="slow studies take a fifth")
     options = parser.parse_args()
     warnings.simplefilter("ignore", sae.SaeWarning)
     print("| estimator | MSE ratio | coverage | unsampled: MSE ratio | unsampled: coverage |")

@@ -1,4 +1,4 @@
-"""The spatial Fay-Herriot fit and its MSE with dense matrices: the floor that ours is timed beside."""
+"""The spatial Fay-Herriot fit and its MSE with dense matrices, to time ours beside."""
 
 import numpy as np
 from numpy.linalg import inv

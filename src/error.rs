@@ -107,6 +107,7 @@ pub(crate) enum Warning {
     AtEdge(String),
     SingularEffects,
     OneWayNeighbours,
+    UnstableBootstrap(u64),
     /// The results, listed.
     MseFallback(String),
     /// The results, listed.
@@ -195,6 +196,12 @@ impl Display for Warning {
                 "the estimate of {parameters} is at the edge of its range: a variance of zero, or a \
                  correlation of 0.999 either way. The MSE is then unreliable. Try a simpler model, \
                  or check any variances that you supplied"
+            ),
+            Self::UnstableBootstrap(count) => write!(
+                f,
+                "a few replicates make nearly all of the MSE of {}, which is unreliable. \
+                 The data are too sparse for this model; try fewer covariates, or a jackknife",
+                counted(*count, "result")
             ),
             Self::SingularEffects => f.write_str(
                 "the covariance matrix of the area effects is singular: a response's effects are \

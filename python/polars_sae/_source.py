@@ -36,6 +36,8 @@ class Source:
             self._once = not reread
             if reread:
                 self._frame = self._frame.collect().lazy()
+        elif option == "neighbors":
+            raise OptionError("option `neighbors`: takes a frame, which `sae.neighbors` can make")
         else:
             raise OptionError(
                 f"option `{option}`: takes a DataFrame, a LazyFrame or an Arrow stream, "

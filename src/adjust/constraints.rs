@@ -85,7 +85,7 @@ pub(crate) fn meet(
     }
     moved.iter_mut().zip(moves(&multipliers)).for_each(|(value, change)| *value += change);
     match method == BenchmarkMethod::Ratio && moved.iter().any(|&value| value < 0.0) {
-        true => refuse("the ratios would make an estimate negative; `rake` keeps them positive"),
+        true => refuse("the ratios would make an estimate negative; try the method \"optimal\""),
         false => Ok(moved),
     }
 }

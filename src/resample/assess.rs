@@ -6,7 +6,7 @@ use super::{
     Bootstrap, Estimator, Interval, Mse, Range, Report, Uncertainty, in_replicate,
     mean_squared_errors, round_of,
 };
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Warning};
 use crate::host::Host;
 use crate::numeric::parallel::try_map_polling;
 use crate::numeric::random::Seed;
@@ -71,12 +71,31 @@ pub(crate) fn assess(
         if method.interval == Interval::Bootstrap {
             uncertainty.interval = Some(replicates.intervals(&estimates, range));
         }
+        let scale = estimates.iter().map(|estimate| estimate * estimate).fold(0.0, f64::max);
+        let dominated = |(&mse, &largest): (&f64, &f64)| {
+            largest > 0.9 * mse * method.replicates as f64 || mse > 1e4 * scale
+        };
+        let unstable = mse.iter().zip(&replicates.largest).map(dominated).filter(|&is| is).count();
+        if unstable > 0 && method.replicates >= 100 && range != Range::REAL {
+            host.warn(&Warning::UnstableBootstrap(unstable as u64))?;
+        }
         if method.mse.is_bootstrap() {
             uncertainty.mse = replicates.corrected(mse);
         }
     }
     if uncertainty.interval.is_none() && range != Range::REAL {
-        uncertainty.interval = Some(range.intervals(&estimates, &uncertainty.mse, method.level));
+        // An MSE over all the data that an area might have had is too small where its own are large.
+        let mut local = uncertainty.mse.clone();
+        if !matches!(method.mse, Mse::None | Mse::ConditionalJackknife) {
+            let [average, own] = [false, true].map(|own| report.variances(model.variances(own)));
+            for (i, mse) in local.iter_mut().enumerate().filter(|(i, _)| average[*i] > 0.0) {
+                *mse = match *mse - average[i] {
+                    rest if rest > 0.0 => own[i] + rest,
+                    _ => own[i] * *mse / average[i],
+                };
+            }
+        }
+        uncertainty.interval = Some(range.intervals(&estimates, &local, method.level));
     }
     Ok(Assessment { estimates, uncertainty })
 }
@@ -106,6 +125,8 @@ struct Replicates<'a> {
     done: usize,
     /// For a double bootstrap, the mean squared errors of the replicates' own replicates.
     second: Vec<f64>,
+    /// The largest squared error of each figure.
+    largest: Vec<f64>,
     /// For intervals, each replicate's errors and variances.
     kept: Vec<(Vec<f64>, Vec<f64>)>,
 }
@@ -140,6 +161,7 @@ impl<'a> Replicates<'a> {
             figures,
             done: 0,
             second: vec![0.0; figures],
+            largest: vec![0.0; figures],
             kept: vec![],
         })
     }
@@ -206,6 +228,7 @@ impl Bootstrap for Replicates<'_> {
             let pairs = self.second.iter_mut().zip(second.into_iter().flatten());
             pairs.for_each(|(mse, error)| *mse += error * error / replicates as f64);
             self.kept.extend(variances.map(|variances| (errors.clone(), variances)));
+            self.largest.iter_mut().zip(&errors).for_each(|(most, e)| *most = most.max(e * e));
             all.push(errors);
         }
         self.done += seeds.len();

@@ -143,5 +143,7 @@ pub(crate) trait Estimator: Send + Sync {
 
 /// Says where an error came from.
 pub(crate) fn in_replicate(error: Error) -> Error {
-    Error::Convergence(format!("a bootstrap replicate failed: {error}"))
+    Error::Convergence(format!(
+        "a bootstrap replicate failed, which another `mse` or a simpler model may avoid: {error}"
+    ))
 }

@@ -79,6 +79,12 @@ impl Report {
         };
         let levels: Vec<_> =
             constraints.iter().map(|c| Level { regions: &c.regions, targets: level(c) }).collect();
-        Ok(self.combine(meet(&model.estimates(), &levels, Some(weights), mse, *method)?))
+        let meet_by = |method| meet(&model.estimates(), &levels, Some(weights), mse, method);
+        let met = match meet_by(*method) {
+            // A replicate that the method cannot serve, as by chance some cannot, is shifted.
+            Err(_) if truths.is_some() => meet_by(BenchmarkMethod::Difference),
+            met => met,
+        };
+        Ok(self.combine(met?))
     }
 }

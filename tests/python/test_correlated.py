@@ -337,3 +337,20 @@ def test_the_bootstrap_agrees_with_the_formula(fitted):
     ratios = (bootstrap["mse"] / formula["mse"]).to_numpy()
     assert 0.92 < ratios.mean() < 1.04
     np.testing.assert_allclose(ratios, 1, atol=0.3)
+
+
+def biennial():
+    """A persistent series, with null rows between its samples."""
+    lags = np.abs(np.subtract.outer(range(11), range(11)))
+    data = rows(60, range(11), np.kron(np.eye(60), 1 + 0.9**lags / 0.19))
+    return data.with_columns(pl.when(TIME % 2 == 0).then("y"))
+
+
+def test_samples_at_even_lags_take_the_positive_correlation():
+    with quietly():
+        assert rao_yu(biennial()).parameters["time_rho"] > 0.7
+
+
+def test_a_sampling_correlation_that_no_samples_have_is_refused():
+    with refused(sae.OptionError, "`sampling_correlation`", "no effect"):
+        rao_yu(biennial(), sampling_correlation=[0.4])

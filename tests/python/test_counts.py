@@ -74,7 +74,7 @@ def test_the_jackknife_and_its_intervals(model, conditional):
             distributions(model, point),
             distributions(model, point, 0)[1],
         )
-        # The mean of the posterior variance is the prior's, less the variance of the posterior mean.
+        # The mean posterior variance is the prior's, less the variance of the posterior mean.
         slope = 1 / (N + np.exp(point[-1]) / (prior.mean() if model is poisson else 1))
         average = prior.var() - SEEN * slope**2 * marginal.var()
         return np.array([posterior.mean(), posterior.var() if conditional else average])
@@ -86,6 +86,9 @@ def test_the_jackknife_and_its_intervals(model, conditional):
     expected = whole[1] + (1 - 1 / SEEN.sum()) * (changes[:, 0] ** 2 - changes[:, 1]).sum(0)
     got = model().predict(mse="conditional_jackknife" if conditional else "jackknife", level=0.9)
     np.testing.assert_allclose(got["mse"], expected, rtol=1e-6)
+    # The interval has the area's own posterior variance in place of the average one.
+    own, rest = distributions(model, point_of(model()))[1].var(), expected - whole[1]
+    expected = np.where(rest > 0, own + rest, own * expected / whole[1])
     mean, size = whole[0], whole[0] * (1 - whole[0]) / expected - 1
     matched = stats.beta(mean * size, size - mean * size)
     matched = (
@@ -157,3 +160,12 @@ def test_resampling_survives_a_level_that_loses_its_only_case(model, mse):
     )
     with quietly():
         assert (model(DATA.with_columns(y=rare)).predict(mse=mse)["mse"] > 0).all()
+
+
+def test_an_mse_that_rests_on_few_replicates_warns():
+    x = np.append(np.sin(np.arange(40) * 1.7), 30)
+    y = pl.Series([0] * 36 + [1, 1, 2, 1, None])
+    with quietly():
+        fitted = poisson(pl.DataFrame({"area": range(41), "y": y, "size": 100, "x": x}), x="x")
+    with pytest.warns(sae.SaeWarning, match="a few replicates make nearly all"):
+        fitted.predict(replicates=100, seed=2)

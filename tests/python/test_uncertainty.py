@@ -385,3 +385,16 @@ for mse in ["jackknife", "double_bootstrap"]:
     print(sae.FayHerriot.fit(data, **model).predict(mse=mse, interval="bootstrap").row(0))
 """
     assert len({run_python(code, POLARS_MAX_THREADS=threads) for threads in "128"}) == 1
+
+
+def test_a_transformed_benchmark_s_replicates_have_unbiased_targets():
+    y = np.random.default_rng(1).lognormal(0, 0.5, 400)
+    data = areas(400).with_columns(y=y, variance=0.09 * y**2)
+    got = fay_herriot(data, transform="log").predict(by=[], benchmark=[], replicates=500)
+    assert got["mse"].item() == pytest.approx(data["variance"].sum() / 400**2, rel=0.25)
+
+
+def test_a_replicate_that_cannot_be_spread_out_is_shifted():
+    data = DATA.with_columns(y=(AREA * 3).sin() * pl.col("variance").sqrt() * 1.6)
+    fitted = sae.FayHerriot.fit(data, y="y", variance="variance", area="area")
+    assert (fitted.predict(benchmark=[], benchmark_method="constrained_bayes")["mse"] > 0).all()

@@ -215,6 +215,16 @@ impl Data {
         Ok((place, least, steps))
     }
 
+    /// Whether the data are the same under either sign of the correlation in time.
+    fn has_only_even_lags(&self) -> bool {
+        let Within::Autoregressive(periods) = &self.structure.within else { return false };
+        self.noise.observed.chunks(periods.len()).all(|observed| {
+            let mut sampled =
+                periods.iter().zip(observed).filter(|pair| *pair.1).map(|pair| pair.0 % 2);
+            sampled.next().is_none_or(|first| sampled.all(|parity| parity == first))
+        })
+    }
+
     /// The parameters that are at an edge of their range.
     fn edges(&self, place: &[f64]) -> Vec<String> {
         let at_edge = |((_, kind), place): &((String, Kind), &f64)| match kind {
@@ -265,6 +275,12 @@ impl Model {
             if value < deviance - 1e-5 {
                 (place, deviance) = (other, value);
             }
+        }
+
+        if let Some(rho) =
+            place.last_mut().filter(|rho| rho.sin() < 0.0 && data.has_only_even_lags())
+        {
+            *rho = -*rho;
         }
 
         let (values, x) = (data.structure.at(&place, &data.spreads), data.x.as_ref());

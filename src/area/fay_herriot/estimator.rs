@@ -49,10 +49,13 @@ impl Estimator for Model {
     }
 
     fn direct(&self) -> Vec<f64> {
-        let areas = self.areas.direct.iter().zip(&self.areas.sampling_variance);
-        areas
-            .map(|(&t, noise)| noise.map_or(f64::NAN, |_| self.specification.transform.invert(t)))
-            .collect()
+        let direct = |(i, &t): (usize, &f64)| match self.areas.sampling_variance[i] {
+            Some(_) => {
+                self.specification.transform.invert(t) - self.direct_bias.get(i).unwrap_or(&0.0)
+            }
+            None => f64::NAN,
+        };
+        self.areas.direct.iter().enumerate().map(direct).collect()
     }
 
     fn synthetic_and_shrinkage(&self) -> (Vec<f64>, Option<Vec<f64>>) {
@@ -128,8 +131,15 @@ impl Estimator for Model {
         for (noise, &degrees) in areas.sampling_variance.iter_mut().zip(degrees.iter().flatten()) {
             noise.iter_mut().for_each(|noise| *noise *= stream.chi_squared(degrees) / degrees);
         }
-        truths.iter_mut().for_each(|truth| *truth = transform.invert(*truth));
-        Ok((Box::new(Self::fit(areas, Arc::clone(&self.specification), &Silent)?), truths))
+        let mut fit = Self::fit(areas, Arc::clone(&self.specification), &Silent)?;
+        if *transform != FayHerriotTransform::None {
+            for (truth, noise) in truths.iter_mut().zip(&self.areas.sampling_variance) {
+                let mean = transform.moments(*truth, noise.unwrap_or(0.0)).0;
+                *truth = transform.invert(*truth);
+                fit.direct_bias.push(mean - *truth);
+            }
+        }
+        Ok((Box::new(fit), truths))
     }
 
     fn leverages(&self) -> Result<Vec<f64>> {

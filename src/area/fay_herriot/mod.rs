@@ -82,6 +82,9 @@ pub(crate) struct Model {
     area_variance: VarianceEstimate,
     /// The median sampling variance, which is the unit of variance inside.
     unit: f64,
+    /// In a replicate, how far each direct estimate is too large on average once it is transformed
+    /// back. Real ones are unbiased.
+    direct_bias: Vec<f64>,
 }
 
 /// What is known of an area's value at the estimated parameters, on the scale of the transform.
@@ -141,7 +144,8 @@ impl Model {
             warnings: on_boundary.then_some(Warning::ZeroAreaVariance).into_iter().collect(),
         };
         let area_variance = variance::with_error(value, *method, regression.noise(), &solution);
-        let mut model = Self { specification, fitted, areas, area_variance, unit };
+        let mut model =
+            Self { specification, fitted, areas, area_variance, unit, direct_bias: vec![] };
         if by_equations {
             model.fitted.log_likelihood = model.log_likelihood();
         }

@@ -136,12 +136,24 @@ impl AreaOptions for RaoYuOptions {
         let cells: Vec<_> =
             of_rows.iter().zip(places).map(|(area, place)| area * periods.len() + place).collect();
         let sampled = cells.iter().zip(&areas.sampling_variance).filter(|row| row.1.is_some());
-        self.check_lags(&sampled.map(|row| *row.0).collect::<Vec<_>>(), &periods)?;
+        let sampled: Vec<_> = sampled.map(|row| *row.0).collect();
+        self.check_lags(&sampled, &periods)?;
         let correlation = |s: usize, t: usize| match periods[s].abs_diff(periods[t]) as usize {
             0 => 1.0,
             lag => self.sampling_correlation.get(lag - 1).copied().unwrap_or(0.0),
         };
-        if !is_positive_definite(periods.len(), correlation) {
+        let size = periods.len();
+        let correlated = |cells: &[usize]| {
+            (1..cells.len())
+                .any(|i| cells[..i].iter().any(|c| correlation(c % size, cells[i] % size) != 0.0))
+        };
+        if self.sampling_correlation.iter().any(|&value| value != 0.0)
+            && !sampled.chunk_by(|a, b| a / size == b / size).any(correlated)
+        {
+            let problem = "has no effect, since no two samples of an area are that close. Rows with no \
+                           sample count as periods too; give a 0 for each lag that has no samples";
+            return Err(Error::option("sampling_correlation", problem));
+        } else if !is_positive_definite(size, correlation) {
             let problem = "has values that no series of errors can have; give the later lags too";
             return Err(Error::option("sampling_correlation", problem));
         }

@@ -142,8 +142,10 @@ impl<'a> Wide<'a> {
 
     pub fn groups(&self, by: &[Input], quantity: Quantity) -> Figures {
         let (keys, _, groups) = self.regions(by);
-        let sizes: Vec<f64> =
-            groups.iter().map(|rows| rows.iter().map(|&row| self.size(row)).sum()).collect();
+        let sizes: Vec<f64> = groups
+            .iter()
+            .map(|rows| rows.iter().fold(0.0, |sum, &row| sum + self.size(row)))
+            .collect();
         let terms = |(rows, &size): (&Vec<usize>, &f64)| {
             let divisor = if quantity == Quantity::Total { 1.0 } else { size };
             rows.iter().map(|&row| (row, self.size(row) / divisor)).collect()
