@@ -126,7 +126,7 @@ def test_an_exact_area_on_the_boundary_pins_the_regression(method, tiny):
     with pytest.warns(sae.SaeWarning):
         got = fit(data, x=[], method=method, unusable_variance="exact")
     assert got.parameters["area_variance"] == 0
-    np.testing.assert_allclose(got.predict()["estimate"], 5.0, rtol=1e-9)
+    np.testing.assert_allclose(got.predict(mse=None)["estimate"], 5.0, rtol=1e-9)
 
 
 def test_a_likelihood_without_a_maximum_is_an_error():

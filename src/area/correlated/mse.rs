@@ -5,7 +5,8 @@
 //! ```
 //!
 //! `I` is the expected information of the parameters, and `b` their bias under maximum likelihood.
-//! `g4` is zero where the covariance is linear in them. The derivatives are finite differences.
+//! `g4` is for spatial models alone: in an autoregression in time, the bias of the parameters all but
+//! cancels it. The derivatives are finite differences.
 //!
 //! `I` and `g3` are means over the data of quadratic forms. So they are sums over *probes*: residuals
 //! whose outer products add up to `V`. Independent areas can share their probes, and so need few.
@@ -190,6 +191,7 @@ impl Model {
             let (bend, bias) = terms
                 .iter()
                 .fold((0.0, 0.0), |sums, terms| (sums.0 + terms[i].0, sums.1 + terms[i].1));
+            let bend = if self.data.structure.graph.is_some() { bend } else { -g3[i] };
             let (known, correction) = (g1[i].max(0.0) + g3[i], bend + g3[i] + bias);
             // Near a variance of zero `g4` is no longer small, and means nothing.
             let rounding = 1e-9 * (1.0 + known);
