@@ -1,4 +1,5 @@
-# Every target does its own set-up. All that a machine needs is Rust and Python 3.10 or later.
+# Every target does its own set-up. All that a machine needs is Rust and Python 3.10 or later,
+# and for the tests Java 17 or later.
 PYTHON ?= python3
 
 # Polars takes minutes to compile, so all checkouts share one build folder.
@@ -12,7 +13,7 @@ NATIVE := python/polars_sae/_native.abi3.so
 .NOTPARALLEL:
 
 demo: develop
-	$(VENV)/bin/python examples/schools.py
+	$(VENV)/bin/polars-sae demo build
 
 demo-rust:
 	cargo run --locked --example schools
@@ -23,12 +24,12 @@ test-rust:
 	cargo test --locked
 	cargo run --locked --example schools
 
-test-python: develop $(VENV)/.test
+test-python: develop $(VENV)/.test $(VENV)/.spark
 	$(VENV)/bin/pytest -q
 
-# The same library under the oldest Polars that it supports.
+# The same library under the oldest Polars that it supports. Spark is tested once, above.
 test-oldest: develop $(OLDEST)/.ready
-	PYTHONPATH=python $(OLDEST)/bin/pytest -q
+	PYTHONPATH=python $(OLDEST)/bin/pytest -q --ignore tests/python/test_spark.py
 
 lint: $(VENV)/.lint
 	cargo fmt --check
@@ -61,7 +62,7 @@ $(VENV)/.ready: pyproject.toml
 	$(VENV)/bin/python -m pip install --quiet 'pip>=25.1' 'maturin>=1.9.4,<2' 'polars>=2,<3' tqdm
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.ready
+$(VENV)/.test $(VENV)/.lint $(VENV)/.spark: $(VENV)/.%: $(VENV)/.ready
 	$(VENV)/bin/python -m pip install --quiet --group $*
 	touch $@
 

@@ -39,6 +39,26 @@ def microdata_class(folder):
     )
 
 
+def microdata_to_file(folder):
+    estimates = microdata_class(folder)
+    return lambda: estimates().write_parquet(folder / "estimates.parquet")
+
+
+def microdata_job(folder):
+    from polars_sae._cli import main
+
+    population(folder).write_parquet(folder / "means.parquet")
+    (folder / "job.toml").write_text(f"""
+        version = 1
+        inputs = {{ sample = "microdata/*.parquet", means = "means.parquet" }}
+        outputs = {{ "estimates.parquet" = "estimates" }}
+        [steps]
+        fit = {{ call = "NestedError.fit", data = "sample", y = "y", x = {X}, area = "area" }}
+        estimates = {{ call = "fit.predict", means = "means", size = "size" }}
+    """)
+    return lambda: main(["run", str(folder / "job.toml")]) and sys.exit(1)
+
+
 def microdata_expression(folder):
     import polars_sae as sae
 

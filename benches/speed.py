@@ -54,6 +54,12 @@ def microdata(_):
         )
 
 
+def command_line(_):
+    folder = inputs("microdata")
+    api = row("the API, writing Parquet", "microdata_to_file", folder)
+    row("`polars-sae run`", "microdata_job", folder, baseline=api)
+
+
 def areas(options):
     folder = inputs("areas")
     ours = row("100,000 areas: `FayHerriot`", "areas_class", folder, 100_000)
@@ -112,7 +118,7 @@ def bootstrap(_):
 
 
 if __name__ == "__main__":
-    jobs = (microdata, areas, groups, design, poverty, correlated, bootstrap)
+    jobs = (microdata, command_line, areas, groups, design, poverty, correlated, bootstrap)
     benchmarks = {job.__name__: job for job in jobs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(benchmarks), help=", ".join(benchmarks))

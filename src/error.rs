@@ -1,9 +1,10 @@
 //! What can go wrong, and what deserves a warning.
 
 use std::fmt::{self, Display};
+use std::path::{Path, PathBuf};
 
 /// The result of anything in this crate that can fail.
-pub type Result<T> = std::result::Result<T, Error>;
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why there is no result. The message names the cause and, where there is one, the remedy.
 ///
@@ -44,6 +45,15 @@ pub enum Error {
     /// An iteration did not reach its solution.
     #[error("no convergence: {0}")]
     Convergence(String),
+    /// A file cannot be read or written, or does not hold what it should.
+    #[error("the file {} {problem}", path.display())]
+    #[non_exhaustive]
+    File {
+        /// The file's path.
+        path: PathBuf,
+        /// What is wrong with it.
+        problem: String,
+    },
     /// The query that supplies the data failed, or the caller interrupted the work.
     #[error(transparent)]
     External(Box<dyn std::error::Error + Send + Sync>),
@@ -63,6 +73,10 @@ impl Error {
     pub(crate) fn data(column: impl Into<String>, problem: impl Into<String>) -> Self {
         let (column, problem) = (column.into(), problem.into());
         Self::Data { column, problem }
+    }
+
+    pub(crate) fn file(path: &Path, problem: impl Into<String>) -> Self {
+        Self::File { path: path.into(), problem: problem.into() }
     }
 
     pub(crate) fn overflow() -> Self {
@@ -112,6 +126,8 @@ pub(crate) enum Warning {
     MseFallback(String),
     /// The results, listed.
     OutOfRange(String),
+    /// The version that saved it.
+    ChangedFit(String),
 }
 
 impl Display for Warning {
@@ -221,6 +237,11 @@ impl Display for Warning {
                 f,
                 "benchmarking takes estimates out of their range; try another `benchmark_method`: \
                  {results}"
+            ),
+            Self::ChangedFit(version) => write!(
+                f,
+                "this fit's estimates are not those that version {version} saved with it: the \
+                 results that it gives now differ from those that it gave then"
             ),
             Self::EntropyOfPositive => f.write_str(
                 "this model can give values that are not positive, and an entropy leaves those out",

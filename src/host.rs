@@ -27,6 +27,19 @@ impl Host for Silent {
     }
 }
 
+/// The host of work whose warnings the user has had before.
+pub(crate) struct Muted<'a>(pub &'a dyn Host);
+
+impl Host for Muted<'_> {
+    fn poll(&self) -> Result<()> {
+        self.0.poll()
+    }
+
+    fn warn(&self, _: &Warning) -> Result<()> {
+        Ok(())
+    }
+}
+
 /// The host of some steps of a longer job, which puts their progress in proportion.
 pub(crate) struct Stage<'a> {
     host: &'a dyn Host,

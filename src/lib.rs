@@ -89,6 +89,7 @@ pub use model::moments::MomentsOptions;
 pub use model::nested_error::{NestedError, NestedErrorOptions};
 pub use model::predict::PredictOptions;
 pub use model::rake::{Margin, RakeOptions};
+pub use model::saved::Fit;
 pub use model::smooth_variance::{Replace, SmoothVarianceOptions};
 pub use model::spree::SpreeOptions;
 pub use model::survey::Survey;
@@ -97,7 +98,7 @@ pub use model::survey::calibrate::{CalibrateOptions, CalibrationMethod};
 pub use model::survey::direct::DirectOptions;
 pub use model::survey::options::SurveyOptions;
 #[cfg(feature = "lazy")]
-pub use model::{moments::area_moments, population::Population, spree::spree};
+pub use model::{moments::area_moments, population::Population, saved::load, spree::spree};
 pub use resample::{Interval, Mse};
 pub use survey::design::SingleCluster;
 pub use survey::regression::AssistingModel;

@@ -12,15 +12,18 @@ from polars_sae._errors import (
     ColumnError,
     ConvergenceError,
     DataError,
+    FileError,
     ModelError,
     OptionError,
     SaeError,
     SaeWarning,
 )
 from polars_sae._fay_herriot import FayHerriot, fay_herriot
+from polars_sae._fit import load
 from polars_sae._moments import area_moments, merge_moments, moments
 from polars_sae._native import __version__
 from polars_sae._nested_error import NestedError, nested_error
+from polars_sae._scan import scan
 from polars_sae._survey import Survey
 from polars_sae._traditional import composite, james_stein, smooth_variance
 
@@ -30,6 +33,7 @@ __all__ = [
     "ConvergenceError",
     "DataError",
     "FayHerriot",
+    "FileError",
     "ModelError",
     "MultivariateFayHerriot",
     "NestedError",
@@ -47,12 +51,14 @@ __all__ = [
     "composite",
     "fay_herriot",
     "james_stein",
+    "load",
     "merge_moments",
     "moments",
     "neighbors",
     "nested_error",
     "population_regression",
     "rake",
+    "scan",
     "smooth_variance",
     "spree",
     "vital_rates",

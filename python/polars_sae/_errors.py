@@ -1,7 +1,9 @@
 """Exceptions and warnings. Their messages come from Rust."""
 
+import importlib
 import inspect
 import warnings
+from typing import Any
 
 
 class SaeError(Exception):
@@ -23,6 +25,10 @@ class DataError(SaeError, ValueError):
     """A column holds values that cannot serve."""
 
 
+class FileError(SaeError, OSError):
+    """A file cannot be read or written, or does not hold what it should."""
+
+
 class ModelError(SaeError):
     """The data are valid but do not determine the model or the adjustment."""
 
@@ -33,6 +39,16 @@ class ConvergenceError(SaeError):
 
 class SaeWarning(UserWarning):
     """There is a result, and something about it that its user should know."""
+
+
+def require_extra(module: str, extra: str) -> Any:
+    """A module that comes with one of the package's extras."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SaeError(
+            f"this needs {module}; install polars-sae with its extra `{extra}`"
+        ) from error
 
 
 def warn(message: str) -> None:

@@ -2,14 +2,20 @@
 
 import html
 import json
+import os
 from collections.abc import Iterable
 from typing import Any, Generic, Protocol, TypeVar
 
 import polars as pl
 
+from polars_sae import _native
+from polars_sae._options import path_option
+
 
 class Described(Protocol):
     def describe(self) -> tuple[str, str, pl.DataFrame, str]: ...
+
+    def to_bytes(self, rows: bool) -> bytes: ...
 
 
 Native = TypeVar("Native", bound=Described)
@@ -19,6 +25,9 @@ class Fit(Generic[Native]):
     """A fitted model, which cannot be changed. Printing it gives a summary."""
 
     __slots__ = ("_coefficients", "_native", "_options", "_record", "_text")
+
+    def __init_subclass__(cls) -> None:
+        _CLASSES.setdefault(cls.__name__, cls)
 
     def __init__(self, native: Native) -> None:
         if not hasattr(native, "describe") or isinstance(native, pl.DataFrame | pl.LazyFrame):
@@ -82,6 +91,13 @@ class Fit(Generic[Native]):
         """What the fit warned of."""
         return list(self._record["warnings"])
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file, which `load` reads. It holds the data of the fit."""
+        _native.write(path_option(path), self._native.to_bytes(True))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickle, (self._native.to_bytes(True),)
+
     def __repr__(self) -> str:
         return self._text
 
@@ -97,6 +113,28 @@ class Fit(Generic[Native]):
                 *(f"<p><em>Warning: {html.escape(text)}.</em></p>" for text in self.warnings),
             ]
         )
+
+
+#: By the name of their native class.
+_CLASSES: dict[str, type[Fit[Any]]] = {}
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fit that was saved from Python or from Rust. It runs no code from the file.
+
+    Returns:
+        A fit of the class that was saved.
+    """
+    return _wrap(_native.load(path_option(path)))
+
+
+def _unpickle(saved: bytes) -> Fit[Any]:
+    """Pickles call this by name, so it must stay where it is."""
+    return _wrap(_native.from_bytes(saved))
+
+
+def _wrap(native: Described) -> Fit[Any]:
+    return _CLASSES[type(native).__name__](native)
 
 
 def _table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:

@@ -8,6 +8,7 @@ from polars_sae import _native
 from polars_sae._options import Names, Nulls, known_options, name, names, optional_name, to_json
 from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
 from polars_sae._source import ArrowStream, Frame, Source
+from polars_sae._spark import SparkFrame
 
 
 def unit_columns(y: str, x: Names, area: Names, variance_scale: str | None) -> dict[str, object]:
@@ -66,7 +67,7 @@ def area_moments(
 ) -> pl.LazyFrame: ...
 @overload
 def area_moments(
-    data: pl.DataFrame | ArrowStream,
+    data: pl.DataFrame | ArrowStream | SparkFrame,
     *,
     y: str,
     area: Names,

@@ -1,5 +1,6 @@
 """The nested-error model, as an expression and as a class."""
 
+import os
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
@@ -24,6 +25,7 @@ from polars_sae._options import (
     names,
     one_or_several,
     optional_name,
+    path_option,
     prediction,
     to_json,
 )
@@ -135,6 +137,17 @@ class NestedError(Fit[_native.NestedError]):
             "nulls": nulls,
         }
         return cls(_native.NestedError(Source(data), to_json(options)))
+
+    @known_options
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write the fit to a file, which `load` reads.
+
+        Args:
+            path: The file. An earlier one stays whole if this fails.
+            rows: Whether it holds the respondents' rows, if the fit does. Without them it has each
+                area's moments, which do not serve a jackknife or the wild bootstrap.
+        """
+        _native.write(path_option(path), self._native.to_bytes(bool(rows)))
 
     @known_options
     def predict(

@@ -5,13 +5,14 @@ import inspect
 import json
 import math
 import numbers
+import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 import polars as pl
 
 from polars_sae import _native
-from polars_sae._errors import OptionError
+from polars_sae._errors import ColumnError, OptionError
 
 Names: TypeAlias = str | Iterable[str]
 Nulls: TypeAlias = Literal["error", "drop"]
@@ -42,6 +43,13 @@ def check_known(given: Iterable[str], valid: list[str], owner: str) -> None:
             raise OptionError(f"option `{name}`: {owner} has no such option; {hint}")
 
 
+def check_columns(wanted: Iterable[str], present: list[str], owner: str) -> None:
+    for name in wanted:
+        if name not in present:
+            hint = _native.suggestion(str(name), present)
+            raise ColumnError(f"column `{name}` is not in {owner}; {hint}")
+
+
 def names(option: str, value: Names | None) -> list[str]:
     """One column name, or several, as a list."""
     if value is None:
@@ -63,16 +71,17 @@ def optional_name(option: str, value: object) -> str | None:
     return None if value is None else name(option, value)
 
 
+def path_option(path: object) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"option `path`: takes the path of a file, not {type(path).__name__}")
+    return os.path.expanduser(os.fsdecode(path))
+
+
 def one_or_several(value: object) -> list[Any]:
     """Anything that is not a collection of values is one. None is none."""
     if isinstance(value, Iterable) and not isinstance(value, str | Mapping):
         return list(value)
     return [] if value is None else [value]
-
-
-def number_list(value: float | Iterable[float]) -> list[float]:
-    """One number, or several, as a list."""
-    return list(value) if isinstance(value, Iterable) else [value]
 
 
 def records(

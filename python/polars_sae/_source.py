@@ -9,6 +9,7 @@ import polars.selectors as cs
 
 from polars_sae import _progress
 from polars_sae._errors import ColumnError, OptionError
+from polars_sae._spark import Cluster, SparkFrame, is_spark
 
 
 class ArrowStream(Protocol):
@@ -17,7 +18,7 @@ class ArrowStream(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
 
 
-Frame: TypeAlias = pl.DataFrame | pl.LazyFrame | ArrowStream
+Frame: TypeAlias = pl.DataFrame | pl.LazyFrame | ArrowStream | SparkFrame
 
 
 class Source:
@@ -27,7 +28,10 @@ class Source:
         self._pandas: Any = None
         self._once = self._hold = self._was_read = False
         pandas = sys.modules.get("pandas")
-        if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        self.cluster = Cluster(data, option) if is_spark(data) else None
+        if self.cluster is not None:
+            pass
+        elif isinstance(data, pl.DataFrame | pl.LazyFrame):
             self._frame = data.lazy()
         elif pandas is not None and isinstance(data, pandas.DataFrame):
             self._pandas = data.copy(deep=False)
@@ -41,16 +45,20 @@ class Source:
         else:
             raise OptionError(
                 f"option `{option}`: takes a DataFrame, a LazyFrame or an Arrow stream, "
-                f"not {type(data).__name__}; open a file with `pl.scan_parquet` or `pl.scan_csv`"
+                f"not {type(data).__name__}; open a file with `sae.scan` or `pl.scan_parquet`"
             )
 
     def column_names(self) -> list[str]:
+        if self.cluster is not None:
+            return self.cluster.column_names()
         if self._pandas is not None:
             return [name for name in self._pandas.columns if isinstance(name, str)]
         return self._frame.collect_schema().names()
 
     def without_rows(self) -> "Source":
         """The same columns, to check options against and to find the shape of a result."""
+        if self.cluster is not None:
+            raise self.cluster.refusal()
         if self._pandas is not None:
             return Source(self._pandas.iloc[:0])
         return Source(pl.DataFrame(schema=self._frame.collect_schema()))
@@ -80,6 +88,8 @@ class Source:
         yield from _with_progress(batches) if first else batches
 
     def _select(self, columns: list[str]) -> pl.LazyFrame:
+        if self.cluster is not None:
+            raise self.cluster.refusal()
         if self._pandas is not None:
             return pl.from_pandas(self._pandas[columns]).lazy()
         query = self._frame.select(cs.by_name(columns))

@@ -18,7 +18,7 @@ from polars_sae._options import (
     known_options,
     name,
     names,
-    number_list,
+    one_or_several,
     optional_name,
     prediction,
     to_json,
@@ -81,7 +81,7 @@ class Survey:
             "single_cluster": single_cluster,
             "replicates": names("replicates", replicates),
             "replicate_method": replicate_method,
-            "replicate_scale": number_list(replicate_scale),
+            "replicate_scale": one_or_several(replicate_scale),
             "rho": rho,
             "nulls": nulls,
         }
@@ -155,7 +155,7 @@ class Survey:
 
         Several `q` add a key of that name. The columns are held in memory.
         """
-        return self._direct("quantile", y, by, mse, level, q=number_list(q))
+        return self._direct("quantile", y, by, mse, level, q=one_or_several(q))
 
     def _direct(
         self, kind: str, y: Names, by: Names, mse: Mse, level: float, **others: object
@@ -194,7 +194,7 @@ class Survey:
             "by": names("by", by),
             "size": optional_name("size", size),
             "method": method,
-            "bounds": None if bounds is None else number_list(bounds),
+            "bounds": None if bounds is None else one_or_several(bounds),
             "instruments": {} if instruments is None else instruments,
         }
         frame = _as_frame(totals) if isinstance(totals, Mapping) else totals

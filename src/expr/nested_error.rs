@@ -14,7 +14,7 @@ use crate::frame::table::Table;
 use crate::frame::{moments_column, results};
 use crate::host::Host;
 use crate::model::fit::warn_of;
-use crate::model::nested_error::{Parts, UnitFit};
+use crate::model::nested_error::{Parts, SampleMoments, UnitFit};
 use crate::model::population::{PopulationAreas, check_quantity};
 use crate::model::predict::{MIXED_COLUMNS, Mse};
 use crate::moments::Products;
@@ -75,7 +75,9 @@ impl Kernel for FitAndPredict<NestedErrorExprOptions> {
             || Error::Model(format!("too few areas: `{}` holds no moments", moments.name));
         let sample = sample.ok_or_else(no_sample)?;
         let scale = sample.variance_scale.clone();
-        let fit = UnitFit::of_moments(sample, 0, model.method, host)?;
+        let covariates = sample.layout.0.len() - 1;
+        let sample = SampleMoments::of(sample, covariates)?;
+        let fit = UnitFit::of_moments(sample, 0, (model.method, 0.0), host)?;
         warn_of(&fit.model.report(), host)?;
 
         let (means, size) = (table.many(&model.means)?, table.optional(predict.size.as_ref())?);

@@ -7,10 +7,12 @@ use polars::prelude::{
 use polars_arrow::array::{ArrayRef, BooleanArray, PrimitiveArray, Utf8ViewArray};
 use polars_arrow::datatypes::PhysicalType;
 use polars_arrow::with_match_primitive_type_full;
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::codes::{Codes, Kind, MISSING, Value, encode, rank};
 use super::selection::Selection;
+use super::stored::StoredKeys;
 use super::table::{Col, type_name};
 use crate::error::{EXAMPLES, Error, Result, counted, listed};
 
@@ -18,7 +20,8 @@ use crate::error::{EXAMPLES, Error, Result, counted, listed};
 pub(crate) type Key = SmallVec<[Value; 1]>;
 
 /// Distinct keys, with the names and types of their columns.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(into = "StoredKeys", try_from = "StoredKeys")]
 pub(crate) struct Keys {
     pub fields: Vec<Field>,
     pub values: Vec<Key>,

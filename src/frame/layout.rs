@@ -161,7 +161,7 @@ pub(crate) fn unknown_levels(column: &str, levels: &[&str], place: &str) -> Erro
 }
 
 /// The covariates of a fit.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Terms {
     /// With every level in the sample.
     pub observed: Layout,

@@ -17,8 +17,10 @@ pub(crate) mod results;
 pub(crate) mod screen;
 pub(crate) mod selection;
 pub(crate) mod source;
+pub(crate) mod stored;
 pub(crate) mod summary;
 pub(crate) mod table;
+pub(crate) mod task;
 
 use polars::prelude::PolarsError;
 

@@ -15,7 +15,7 @@ use super::layout::Layout;
 use super::summary::Summary;
 use super::table::{Col, typed};
 use crate::error::{Error, Result, quoted};
-use crate::moments::{Area, Moments, Products, Shape, Tally};
+use crate::moments::{Area, MOST_ROWS, Moments, Products, Shape, Tally};
 use crate::numeric::kernels::{packed_index, packed_len};
 
 const VERSION: u32 = 1;
@@ -190,9 +190,6 @@ fn rows_by_header<'a>(
     column: &Col<'a>,
     target: impl Fn(usize) -> Option<usize>,
 ) -> Result<Vec<(&'a str, Vec<Row<'a>>)>> {
-    /// More rows than any survey has, and few enough that sums of them cannot overflow.
-    const MOST_ROWS: i64 = 1 << 42;
-
     if column.dtype != &*DTYPE {
         return Err(column.wrong_type("the struct that `moments` or `area_moments` gives"));
     }
@@ -209,7 +206,7 @@ fn rows_by_header<'a>(
         let (values, (start, end)) =
             (typed::<Float64Array>(&**lists.values()), lists.offsets().start_end(i));
         if nulls > 0
-            || ![count, dropped].iter().all(|count| (0..MOST_ROWS).contains(count))
+            || ![count, dropped].iter().all(|count| (0..MOST_ROWS as i64).contains(count))
             || values.null_count() > 0 && (start..end).any(|k| values.is_null(k))
         {
             return Err(damaged(column.name));

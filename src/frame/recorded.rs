@@ -1,24 +1,25 @@
-//! A source that keeps what is read from it, as long as that is little.
+//! A source that keeps what is read from it: all that is collected, and batches while they are few.
 
 use std::cell::RefCell;
 
 use polars::prelude::DataFrame;
 
 use super::source::Source;
+use super::task::Cluster;
 use crate::error::Result;
 
-/// The rows times the columns that are kept.
+/// The rows times the columns that are kept of batches.
 pub(crate) const MOST_RECORDED: usize = 3_000_000;
 
 pub(crate) struct Recorded<'a> {
     source: &'a dyn Source,
-    /// `None` once there are too many.
+    /// `None` once there are too many, and if they are on other machines.
     rows: RefCell<Option<DataFrame>>,
 }
 
 impl<'a> Recorded<'a> {
     pub fn new(source: &'a dyn Source) -> Self {
-        Self { source, rows: RefCell::new(Some(DataFrame::empty())) }
+        Self { source, rows: RefCell::new(source.cluster().is_none().then(DataFrame::empty)) }
     }
 
     pub fn into_rows(self) -> Option<DataFrame> {
@@ -31,8 +32,14 @@ impl Source for Recorded<'_> {
         self.source.column_names()
     }
 
+    fn cluster(&self) -> Option<&dyn Cluster> {
+        self.source.cluster()
+    }
+
     fn collect(&self, columns: &[String]) -> Result<DataFrame> {
-        self.source.collect(columns)
+        let frame = self.source.collect(columns)?;
+        self.rows.replace(Some(frame.clone()));
+        Ok(frame)
     }
 
     fn for_each_batch(

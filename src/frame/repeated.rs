@@ -1,9 +1,12 @@
 //! A figure of a group, such as its size, that each of the group's rows repeats.
 
+use serde::{Deserialize, Serialize};
+
 use super::codes::MISSING;
 use super::keys::{Keyed, Keys};
 use crate::error::{Error, Result};
 
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Repeated {
     /// Of the column.
     pub name: String,

@@ -1,5 +1,7 @@
 //! The rules for values: what is missing, what is impossible, and which rows remain.
 
+use serde::{Deserialize, Serialize};
+
 use super::codes::MISSING;
 use super::keys::Keyed;
 use super::numbers::Numbers;
@@ -11,7 +13,7 @@ use crate::numeric::kernels::{BLOCK, vectorised};
 use crate::numeric::parallel::pieces;
 
 /// The values that a column may hold. None may be infinite.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Rule {
     Finite,
     /// Finite, in a column where a null has a meaning and NaN has none.
@@ -40,7 +42,7 @@ impl Rule {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Problem {
     Infinite,
     Breaks(Rule),
@@ -48,6 +50,7 @@ enum Problem {
     NanEstimate,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Fault {
     column: String,
     problem: Problem,
@@ -57,7 +60,7 @@ struct Fault {
 }
 
 /// What is wrong with some rows. Those of several batches add up, so that counts are whole.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Faults(Vec<Fault>);
 
 impl Faults {

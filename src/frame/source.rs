@@ -4,7 +4,8 @@ use polars::prelude::DataFrame;
 
 use super::options::Input;
 use super::screen::Faults;
-use super::table::{Table, absent};
+use super::table::absent;
+use super::task::Cluster;
 use crate::error::Result;
 use crate::numeric::parallel::pipeline;
 
@@ -17,6 +18,11 @@ pub(crate) trait Source {
     /// Hears that the columns which are next asked for will be asked for again.
     fn expect_rereading(&self) -> Result<()> {
         Ok(())
+    }
+
+    /// If its rows are on other machines. It then refuses to give them.
+    fn cluster(&self) -> Option<&dyn Cluster> {
+        None
     }
 
     /// These columns, whole.
@@ -53,8 +59,8 @@ impl Source for DataFrame {
 
 /// The columns of a source that a computation needs.
 pub(crate) struct Projection<'a> {
-    source: &'a dyn Source,
-    columns: Vec<String>,
+    pub source: &'a dyn Source,
+    pub columns: Vec<String>,
 }
 
 impl<'a> Projection<'a> {
@@ -89,14 +95,14 @@ impl<'a> Projection<'a> {
     }
 
     /// Works on batches on several threads while the source reads on, and consumes the results in
-    /// order. Faults are counted to the end. `derived` is how many more values `work` holds for each
+    /// order. Faults are counted to the end, for the caller to check. `derived` is how many more values `work` holds for each
     /// row.
     pub fn for_each<T: Send>(
         &self,
         derived: usize,
         work: impl Fn(&DataFrame) -> Result<(T, Faults)> + Sync,
         mut consume: impl FnMut(T) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<Faults> {
         let rows = (BATCH_VALUES / (self.columns.len() + derived).max(1)).clamp(10_000, 500_000);
         let mut faults = Faults::default();
         pipeline(
@@ -107,28 +113,24 @@ impl<'a> Projection<'a> {
                 consume(result)
             },
         )?;
-        faults.check()
+        Ok(faults)
     }
 
     /// The same, where the results are merged into one.
     pub fn reduce<T: Send>(
         &self,
         derived: usize,
-        work: impl Fn(&Table) -> Result<(T, Faults)> + Sync,
+        work: impl Fn(&DataFrame) -> Result<(T, Faults)> + Sync,
         mut merge: impl FnMut(&mut T, T) -> Result<()>,
-    ) -> Result<T> {
+    ) -> Result<(T, Faults)> {
         let mut total = None;
-        self.for_each(
-            derived,
-            |batch| work(&Table::of_frame(batch)),
-            |state| {
-                match &mut total {
-                    Some(total) => merge(total, state)?,
-                    None => total = Some(state),
-                }
-                Ok(())
-            },
-        )?;
-        Ok(total.expect("a source begins with an empty batch"))
+        let faults = self.for_each(derived, work, |state| {
+            match &mut total {
+                Some(total) => merge(total, state)?,
+                None => total = Some(state),
+            }
+            Ok(())
+        })?;
+        Ok((total.expect("a source begins with an empty batch"), faults))
     }
 }

@@ -1,5 +1,8 @@
 //! Unit-level rows reduced to moments by area: one table at a time, or a whole source.
 
+use polars::prelude::DataFrame;
+use serde::{Deserialize, Serialize};
+
 use super::codes::MISSING;
 use super::keys::{KeyIndex, Keyed, Keys};
 use super::layout::{Layout, Reader};
@@ -7,13 +10,14 @@ use super::options::{Input, Nulls};
 use super::screen::{Faults, Rule, Screen};
 use super::source::{Projection, Source};
 use super::table::Table;
+use super::task::Task;
 use crate::error::{Error, Result};
 use crate::moments::{Accumulator, Moments, Products, Shape};
 use crate::numeric::kernels::BLOCK;
 use crate::numeric::parallel::pieces;
 
 /// What to summarise.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Plan {
     pub area: Vec<Input>,
     pub x: Vec<Input>,
@@ -24,7 +28,7 @@ pub(crate) struct Plan {
     pub nulls: Nulls,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Summary {
     pub keys: Keys,
     pub layout: Layout,
@@ -46,14 +50,7 @@ impl Plan {
     pub fn stream(&self, source: &dyn Source, what: &str) -> Result<Summary> {
         let Self { area, x, last, variance_scale, .. } = &mut self.clone();
         let others = last.iter_mut().map(|last| &mut last.0).chain(variance_scale);
-        let projection = Projection::new(source, what, area.iter_mut().chain(x).chain(others))?;
-
-        let mut index = KeyIndex::default();
-        projection.reduce(
-            0,
-            |table| self.batch(table),
-            |total, other| total.merge(other, &mut index),
-        )
+        Projection::new(source, what, area.iter_mut().chain(x).chain(others))?.run(self)
     }
 
     /// With faults, the summary is of no rows.
@@ -113,6 +110,21 @@ impl Plan {
             layout,
         };
         Ok((!trusting || summary.moments.is_finite()).then_some((summary, faults)))
+    }
+}
+
+impl Task for Plan {
+    const NAME: &str = "moments";
+
+    type State = Summary;
+    type Index = KeyIndex;
+
+    fn reduce(&self, batch: &DataFrame) -> Result<(Summary, Faults)> {
+        self.batch(&Table::of_frame(batch))
+    }
+
+    fn merge(total: &mut Summary, other: Summary, index: &mut KeyIndex) -> Result<()> {
+        total.merge(other, index)
     }
 }
 

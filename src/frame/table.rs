@@ -91,6 +91,10 @@ impl<'a> Table<'a> {
         Ok(Self { height: packed.len(), columns: columns.collect() })
     }
 
+    pub fn columns(&self) -> impl Iterator<Item = &Col<'a>> {
+        self.columns.iter().map(|(_, column)| column)
+    }
+
     fn matching<'s>(&'s self, input: &Input) -> impl Iterator<Item = &'s Col<'a>> {
         let matches = self.columns.iter().filter(|(tag, _)| *tag == input.name);
         matches.map(|(_, column)| column)

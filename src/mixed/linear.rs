@@ -1,12 +1,14 @@
 //! A fitted regression as a function of the covariates.
 
+use serde::{Deserialize, Serialize};
+
 use crate::numeric::kernels::vectorised;
 
 /// The rows whose sums stay in registers while the columns are added to them.
 const ROWS: usize = 32;
 
 /// `intercept + sum(slope * (x - origin))`. About an origin among the data, no digits are lost.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Linear {
     pub intercept: f64,
     pub slopes: Vec<f64>,

@@ -42,6 +42,9 @@ pub struct FitSummary {
 /// The columns of the table of coefficients, after `term`.
 const STATISTICS: [&str; 4] = ["estimate", "std_error", "statistic", "p_value"];
 
+/// Each coefficient with its standard error, and then the log-likelihood with 1.
+pub(crate) type Figures = Vec<(f64, f64)>;
+
 /// How much data a fit had.
 pub(crate) struct Counts {
     pub rows_used: u64,
@@ -87,6 +90,20 @@ impl FitSummary {
             parameters: fitted.parameters.clone(),
             coefficients: terms.iter().cloned().zip(rows).collect(),
         })
+    }
+
+    pub(crate) fn figures(&self) -> Figures {
+        let coefficients = self.coefficients.iter().map(|(_, row)| (row[0], row[1]));
+        coefficients.chain([(self.log_likelihood, 1.0)]).collect()
+    }
+
+    /// Whether these are the figures of the same fit, but for rounding.
+    pub(crate) fn agrees_with(&self, figures: &Figures) -> bool {
+        let ours = self.figures();
+        let close = |(a, b): (&(f64, f64), &(f64, f64))| {
+            (a.0 - b.0).abs() <= 1e-4 * a.1 + 1e-12 * a.0.abs()
+        };
+        ours.len() == figures.len() && ours.iter().zip(figures).all(close)
     }
 
     /// The variances by name, such as `area_variance`, and any other parameters but the coefficients.

@@ -17,6 +17,7 @@ pub(crate) mod population;
 pub(crate) mod predict;
 pub(crate) mod publish;
 pub(crate) mod rake;
+pub(crate) mod saved;
 pub(crate) mod smooth_variance;
 pub(crate) mod spree;
 pub(crate) mod survey;

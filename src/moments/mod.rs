@@ -13,10 +13,15 @@ mod spread;
 
 pub(crate) use accumulate::Accumulator;
 
+use serde::{Deserialize, Serialize};
+
 use crate::numeric::kernels::packed_len;
 
+/// More rows than any survey has, and few enough that sums of them cannot overflow.
+pub(crate) const MOST_ROWS: u64 = 1 << 42;
+
 /// Which cross-products are kept.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Products {
     /// Enough for a census.
     None,
@@ -29,7 +34,7 @@ pub(crate) enum Products {
 /// What an area's rows add up to, apart from their variables.
 ///
 /// A row has a known variance scale `k`, or 1 if there is none, and the weight `1 / k`.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Tally {
     pub count: u64,
     pub weight: f64,
@@ -63,7 +68,7 @@ impl Area<'_> {
 }
 
 /// What [`Moments`] hold for each area.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Shape {
     /// The number of variables.
     pub width: usize,
@@ -78,13 +83,24 @@ impl Shape {
         if self.scaled { 3 } else { 2 }
     }
 
+    /// How many matrices of products there are.
+    fn matrices(&self, areas: usize) -> usize {
+        match self.products {
+            Products::None => 0,
+            Products::Pooled => 1,
+            Products::ByArea => areas,
+        }
+    }
+
     fn record(&self) -> usize {
         self.width * self.parts()
     }
 }
 
 /// The moments of some variables in some areas. An area may have no rows.
-#[derive(Clone, Debug)]
+///
+/// The fields are part of the format of saved fits.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Moments {
     shape: Shape,
     tallies: Vec<Tally>,
@@ -102,14 +118,9 @@ impl Moments {
 
     /// Adds empty areas until there are `areas`.
     pub fn grow(&mut self, areas: usize) {
-        let matrices = match self.shape.products {
-            Products::None => 0,
-            Products::Pooled => 1,
-            Products::ByArea => areas,
-        };
         self.tallies.resize(areas, Tally::default());
         self.records.resize(areas * self.shape.record(), 0.0);
-        self.products.resize(matrices * packed_len(self.shape.width), 0.0);
+        self.products.resize(self.shape.matrices(areas) * packed_len(self.shape.width), 0.0);
     }
 
     pub fn area(&self, index: usize) -> Area<'_> {
@@ -136,6 +147,20 @@ impl Moments {
     pub fn pooled(&self) -> &[f64] {
         debug_assert_eq!(self.shape.products, Products::Pooled);
         &self.products
+    }
+
+    /// Whether moments that were read from a file can be of this shape and number of areas.
+    pub fn is_sound(&self, shape: Shape, areas: usize) -> bool {
+        let possible = |tally: &Tally| match tally.count {
+            0 => *tally == Tally::default(),
+            count => count < MOST_ROWS && tally.weight > 0.0 && tally.scale > 0.0,
+        };
+        self.shape == shape
+            && self.tallies.len() == areas
+            && self.records.len() == areas * shape.record()
+            && self.products.len() == shape.matrices(areas) * packed_len(shape.width)
+            && self.tallies.iter().all(possible)
+            && self.is_finite()
     }
 
     pub fn is_finite(&self) -> bool {

@@ -3,6 +3,8 @@
 use std::f64::consts::PI;
 use std::sync::LazyLock;
 
+use serde::{Deserialize, Serialize};
+
 use super::kernels::{extremes, sum_of};
 
 /// Places and their weights.
@@ -49,7 +51,7 @@ static POLYNOMIALS: LazyLock<Vec<Vec<f64>>> = LazyLock::new(|| {
 });
 
 /// How closely a condensed sum agrees with the whole one.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Digits {
     Six,
     Ten,

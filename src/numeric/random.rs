@@ -5,6 +5,7 @@ use std::f64::consts::PI;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::{ChiSquared, Distribution, StandardNormal};
+use serde::{Deserialize, Serialize};
 use statrs::distribution::{ContinuousCDF, Normal};
 
 use super::kernels::vectorised;
@@ -16,7 +17,7 @@ pub(crate) fn normal_quantile(level: f64) -> f64 {
 }
 
 /// A node in a tree of independent streams.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Seed(u64);
 
 impl Seed {

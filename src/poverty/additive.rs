@@ -1,5 +1,7 @@
 //! The additive sums of each cell in every world of a round, a batch at a time.
 
+use serde::{Deserialize, Serialize};
+
 use super::batch::{Batch, Run};
 use super::expected::{Room, Units, add_expected};
 use super::sums::{PerUnit, RUN, add_values};
@@ -13,6 +15,7 @@ use crate::numeric::parallel::{map_polling, pieces};
 const WORLDS: usize = 50;
 
 /// By cell, then by world.
+#[derive(Serialize, Deserialize)]
 pub(super) struct CellSums {
     values: Vec<f64>,
     worlds: usize,
@@ -31,6 +34,15 @@ impl CellSums {
             self.values.chunks(self.worlds * self.width).flat_map(of_cell).collect();
         sums.resize(cells * self.width, 0.0);
         sums
+    }
+
+    /// Adds `other`, whose cells are at these `places` of ours.
+    pub fn merge(&mut self, other: &Self, places: &[usize]) {
+        let len = self.worlds * self.width;
+        for (&cell, sums) in places.iter().zip(other.values.chunks(len)) {
+            self.values.resize(self.values.len().max((cell + 1) * len), 0.0);
+            add(&mut self.values[cell * len..], sums);
+        }
     }
 
     pub fn add_batch(&mut self, batch: &Batch, worlds: &[World], host: &dyn Host) -> Result<()> {
@@ -88,10 +100,10 @@ impl Desk {
                 same_sds = batch.describe(run, world.predictor, fitted, sds);
             }
             let (transform, effect) = (&world.predictor.1.transform, world.effect(run.place));
-            if let Law::Drawn(resampler, _) = world.law {
+            if let Law::Drawn(_) = world.law {
                 let first = batch.start as usize + run.units.start;
                 let mut stream = world.seed.child(SUMMED).child(first).stream();
-                resampler.errors.draw(fitted, &mut stream, values);
+                world.errors.draw(fitted, &mut stream, values);
                 transform.respond((fitted, effect.mean), sds, &mut stream, values);
                 add_values(sums, values, weights, &lines);
                 continue;

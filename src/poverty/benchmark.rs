@@ -5,7 +5,7 @@
 //! no rate passes 1, or the rate before it. The mean of a transformed response is multiplied, and any
 //! other is shifted.
 
-use super::study::Count;
+use super::pass::Count;
 use super::sums::{PerUnit, TOTAL, add_values, poverty};
 use crate::error::Result;
 use crate::numeric::search::root;

@@ -10,6 +10,7 @@ mod additive;
 mod batch;
 mod benchmark;
 mod expected;
+mod pass;
 mod simulate;
 mod statistics;
 mod study;
@@ -18,7 +19,11 @@ mod world;
 
 pub(crate) use batch::{Batch, Rows};
 pub(crate) use benchmark::{Benchmark, Region};
+#[cfg(feature = "python")]
+pub(crate) use pass::Reading;
+pub(crate) use pass::{Census, Count, Tallies};
 pub(crate) use simulate::Populations;
 pub(crate) use statistics::{Statistic, median};
-pub(crate) use study::{Census, Count, Measure, Reporting, Study};
+pub(crate) use study::{Measure, Reporting, Study};
 pub(crate) use sums::PerUnit;
+pub(crate) use world::Round;

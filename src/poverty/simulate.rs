@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use super::batch::{Batch, Run};
+use super::pass::Census;
 use super::statistics::{Evaluator, Statistic};
-use super::study::{Census, Reporting};
+use super::study::Reporting;
 use super::sums::RUN;
 use super::world::{EFFECTS, Law, SIMULATED, World};
 use crate::error::Result;
@@ -138,10 +139,7 @@ impl<'a> Simulator<'a> {
         let mut stream = world.seed.child(SIMULATED).child(domain).child(simulation).stream();
         let effects = world.seed.child(EFFECTS).child(simulation / 2);
         let sign = if simulation.is_multiple_of(2) { 1.0 } else { -1.0 };
-        let errors = match world.law {
-            Law::Drawn(resampler, _) => &resampler.errors,
-            _ => &Errors::Normal,
-        };
+        let errors = if let Law::Drawn(_) = world.law { world.errors } else { &Errors::Normal };
         let mut room = vec![0.0; 2 * values.len().min(RUN)];
         for &(batch, run) in &self.domains[domain] {
             let len = run.units.len();

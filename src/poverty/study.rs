@@ -1,12 +1,14 @@
 //! From passes over the census to the indicators of each domain, and their bootstrap.
 
-use super::additive::CellSums;
+use std::borrow::Cow;
+
 use super::batch::Batch;
 use super::benchmark::Benchmark;
-use super::simulate::{Populations, Simulator};
+use super::pass::{Census, Count, Reading, Tallies};
+use super::simulate::Simulator;
 use super::statistics::Statistic;
 use super::sums::{CUT, TOTAL, poverty};
-use super::world::{Law, Round, World};
+use super::world::{Law, Round, Scenario, World};
 use crate::error::{Error, Result};
 use crate::host::{Host, Stage};
 use crate::numeric::kernels::add;
@@ -14,28 +16,13 @@ use crate::numeric::parallel::try_map_polling;
 use crate::numeric::quadrature::Digits;
 use crate::numeric::random::Seed;
 use crate::resample::{Bootstrap, in_replicate, mean_squared_errors, round_of};
-use crate::unit::model::{Model, Predictor};
+use crate::unit::errors::Errors;
+use crate::unit::model::Model;
 use crate::unit::replicate::{Draws, ESTIMATE, POPULATION, Resampler};
 
 /// A round of simulated replicates holds a fitted value of each for every unit. Their simulations
 /// take so much longer than a pass that a longer round would gain nothing.
 const LONGEST_SIMULATED_ROUND: usize = 8;
-
-pub(crate) trait Census {
-    /// Reads every unit. The batches are made for these predictors, and located.
-    fn read(
-        &mut self,
-        predictors: &[&Predictor],
-        evaluate: bool,
-        visit: &mut dyn FnMut(Batch) -> Result<()>,
-    ) -> Result<()>;
-
-    /// The number of cells so far. Each keeps its own from pass to pass.
-    fn cells(&self) -> usize;
-
-    /// Each of the user's own indicators in each population, whose units are those of the last pass.
-    fn own_indicators(&self, populations: Populations) -> Result<Vec<Vec<f64>>>;
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Measure {
@@ -50,16 +37,6 @@ pub(crate) enum Measure {
     },
     /// An index among the statistics, and then the user's own indicators.
     Simulated(usize),
-}
-
-/// A cell's units.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Count {
-    pub units: u64,
-    /// Those that are in the sample.
-    pub linked: u64,
-    /// The sum of their weights.
-    pub size: f64,
 }
 
 /// What the results are for.
@@ -100,9 +77,8 @@ pub(crate) struct Study<'a> {
 
 /// What is left of the census after one reading.
 pub(crate) struct Pass<'a> {
-    pub cells: Vec<Count>,
-    worlds: Vec<World<'a>>,
-    sums: CellSums,
+    pub tallies: Tallies,
+    round: Round<'a>,
     /// For simulations.
     held: Vec<Batch>,
 }
@@ -112,7 +88,7 @@ impl<'a> Study<'a> {
         self.statistics.len() + self.own
     }
 
-    fn law(&self) -> Law<'a> {
+    fn law(&self) -> Law {
         if self.conditional { Law::Conditional } else { Law::Marginal }
     }
 
@@ -123,47 +99,31 @@ impl<'a> Study<'a> {
         synthetic: bool,
         host: &dyn Host,
     ) -> Result<Pass<'a>> {
-        let predictor = &self.model.fit.predictor;
-        let observed = self.model.response();
-        let seed = self.seed.child(0);
-        let world =
-            |law| World { predictor: (0, predictor), law, observed, seed, digits: Digits::Ten };
+        let scenario = |law| Scenario { predictor: 0, sample: 0, law, seed: self.seed.child(0) };
         let laws = [self.law()].into_iter().chain(synthetic.then_some(Law::Marginal));
-        let round = Round { predictors: vec![predictor], worlds: laws.map(world).collect() };
+        let round = Round {
+            predictors: vec![Cow::Borrowed(&self.model.fit.predictor)],
+            samples: vec![self.model.response().into()],
+            errors: Cow::Owned(Errors::Normal),
+            scenarios: laws.map(scenario).collect(),
+            digits: Digits::Ten,
+            lines: self.lines,
+        };
         self.read(round, census, None, host)
     }
 
     /// `units` is how many there are, if that is known.
     fn read<'w>(
         &self,
-        Round { predictors, worlds }: Round<'w>,
+        round: Round<'w>,
         census: &mut dyn Census,
         units: Option<usize>,
         host: &dyn Host,
     ) -> Result<Pass<'w>> {
-        let mut sums = CellSums::new(worlds.len(), poverty(self.lines));
-        let (mut cells, mut held) = (Vec::new(), Vec::new());
-        let summed = self.measures.iter().any(|m| !matches!(m, Measure::Simulated(_)));
-        census.read(&predictors, self.simulated() > 0, &mut |batch| {
-            for run in &batch.runs {
-                cells.resize(cells.len().max(run.cell + 1), Count::default());
-                let (count, units) = (&mut cells[run.cell], run.units.len() as u64);
-                count.units += units;
-                count.linked += u64::from(run.linked) * units;
-                count.size += batch.weights(run).iter().sum::<f64>();
-            }
-            let (start, end) = (batch.start as usize, batch.start as usize + batch.len());
-            let stage =
-                units.map_or(Stage::new(host, 0..0, 1), |n| Stage::new(host, start..end, n));
-            match summed {
-                true => sums.add_batch(&batch, &worlds, &stage)?,
-                false => host.poll()?,
-            }
-            held.extend((self.simulated() > 0).then_some(batch));
-            Ok(())
-        })?;
-        cells.resize(census.cells(), Count::default());
-        Ok(Pass { cells, worlds, sums, held })
+        let sums = self.measures.iter().any(|m| !matches!(m, Measure::Simulated(_)));
+        let reading = Reading { sums, batches: self.simulated() > 0, units };
+        let (tallies, held) = round.read(census, reading, host)?;
+        Ok(Pass { tallies, round, held })
     }
 
     /// For each world of the pass, each domain's measures. NaN stands for what is not defined.
@@ -175,21 +135,22 @@ impl<'a> Study<'a> {
         host: &dyn Host,
     ) -> Result<Vec<Vec<f64>>> {
         let (width, simulated_width) = (poverty(self.lines), self.simulated());
-        let sizes: Vec<_> = pass.cells.iter().map(|cell| cell.size).collect();
+        let (Tallies { cells, sums }, worlds) = (&pass.tallies, pass.round.worlds());
+        let sizes: Vec<_> = cells.iter().map(|cell| cell.size).collect();
         let sizes = reporting.add_up(&sizes, 1);
         let simulator = Simulator::new(&pass.held, reporting, self.statistics, self.own);
         let simulations = |world: &World| match world.law {
             Law::Drawn(..) => 1,
             _ => self.simulations,
         };
-        let (all, mut done) = (pass.worlds.iter().map(simulations).sum(), 0);
+        let (all, mut done) = (worlds.iter().map(simulations).sum(), 0);
         let of_world = |(index, world): (usize, &World)| {
             host.poll()?;
-            let mut sums = pass.sums.of_world(index, pass.cells.len());
+            let mut sums = sums.of_world(index, cells.len());
             if let (Some(benchmark), Law::Conditional | Law::Marginal) =
                 (&reporting.benchmark, world.law)
             {
-                benchmark.apply(&mut sums, &pass.cells, world.observed)?;
+                benchmark.apply(&mut sums, cells, world.observed)?;
             }
             let sums = reporting.add_up(&sums, width);
             let stage = Stage::new(host, done..done + simulations(world), all);
@@ -212,7 +173,7 @@ impl<'a> Study<'a> {
             }
             Ok(figures)
         };
-        pass.worlds.iter().enumerate().map(of_world).collect()
+        worlds.iter().enumerate().map(of_world).collect()
     }
 
     /// Of each domain's measures. The `cells` are those of the first pass.
@@ -299,26 +260,38 @@ impl Bootstrap for Replicates<'_> {
         };
         let fits = try_map_polling(seeds.len(), refit, &Stage::new(host, 0..1, steps))?;
 
-        let original = &study.model.fit.predictor;
-        let truths = seeds.iter().zip(&fits).map(|(&seed, (_, y))| World {
-            predictor: (0, original),
-            law: Law::Drawn(resampler, seed),
-            observed: y,
+        let truths = seeds.iter().enumerate().map(|(sample, &seed)| Scenario {
+            predictor: 0,
+            sample,
+            law: Law::Drawn(seed),
             seed: seed.child(POPULATION),
-            digits: Digits::Six,
         });
-        let estimates = (1..).zip(seeds.iter().zip(&fits)).map(|(index, (seed, (fit, y)))| World {
-            predictor: (index, fit),
+        let estimates = seeds.iter().enumerate().map(|(sample, seed)| Scenario {
+            predictor: 1 + sample,
+            sample,
             law: study.law(),
-            observed: y,
             seed: seed.child(ESTIMATE),
-            digits: Digits::Six,
         });
-        let predictors = [original].into_iter().chain(fits.iter().map(|fit| &fit.0)).collect();
-        let (round, units) =
-            (Round { predictors, worlds: truths.chain(estimates).collect() }, self.units());
+        let (predictors, samples): (Vec<_>, _) =
+            fits.into_iter().map(|(predictor, y)| (Cow::Owned(predictor), Cow::Owned(y))).unzip();
+        let original = Cow::Borrowed(&study.model.fit.predictor);
+        let round = Round {
+            predictors: [original].into_iter().chain(predictors).collect(),
+            samples,
+            errors: Cow::Borrowed(&resampler.errors),
+            scenarios: truths.chain(estimates).collect(),
+            digits: Digits::Six,
+            lines: study.lines,
+        };
+        let units = self.units();
         let pass = study.read(round, self.census, Some(units), &Stage::new(host, 1..5, steps))?;
-        if !pass.cells.iter().map(|cell| cell.units).eq(self.cells.iter().map(|cell| cell.units)) {
+        if !pass
+            .tallies
+            .cells
+            .iter()
+            .map(|cell| cell.units)
+            .eq(self.cells.iter().map(|cell| cell.units))
+        {
             return Err(Error::Model(
                 "the census changed between two readings, and the bootstrap needs several; collect \
                  it first if its query is random or can run only once"

@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use crate::numeric::kernels::{sum_of, vectorised};
 
 pub(super) const TOTAL: usize = 0;
@@ -20,7 +22,7 @@ pub(super) const RUN: usize = 1024;
 
 pub(super) static ONES: [f64; RUN] = [1.0; RUN];
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum PerUnit<T> {
     Same(f64),
     Each(T),

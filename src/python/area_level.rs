@@ -11,7 +11,7 @@ use crate::frame::options::parse;
 macro_rules! classes {
     ($($name:ident)*) => {
         $(#[pyclass(frozen, module = "polars_sae._native")]
-        struct $name(crate::$name);
+        pub(super) struct $name(pub crate::$name);
 
         #[pymethods]
         impl $name {
@@ -21,6 +21,10 @@ macro_rules! classes {
                     let neighbors = neighbors.as_ref().map(|neighbors| neighbors as _);
                     crate::$name::fit_source(&data, neighbors, parse(options)?, host).map(Self)
                 })
+            }
+
+            fn to_bytes(&self, py: Python, rows: bool) -> PyResult<Vec<u8>> {
+                Interpreter::run(py, |_| self.0.to_bytes(rows))
             }
 
             fn describe(&self) -> PyResult<Description> {

@@ -42,13 +42,17 @@ impl PyFrames {
 }
 
 #[pyclass(frozen, name = "NestedError", module = "polars_sae._native")]
-pub(super) struct PyNestedError(NestedError);
+pub(super) struct PyNestedError(pub NestedError);
 
 #[pymethods]
 impl PyNestedError {
     #[new]
     fn fit(py: Python, data: PySource, options: &str) -> PyResult<Self> {
         Interpreter::run(py, |host| NestedError::fit_source(&data, parse(options)?, host)).map(Self)
+    }
+
+    fn to_bytes(&self, py: Python, rows: bool) -> PyResult<Vec<u8>> {
+        Interpreter::run(py, |_| self.0.to_bytes(rows))
     }
 
     fn describe(&self) -> PyResult<Description> {

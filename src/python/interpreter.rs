@@ -13,6 +13,7 @@ mod exceptions {
     pyo3::import_exception!(polars_sae._errors, OptionError);
     pyo3::import_exception!(polars_sae._errors, ColumnError);
     pyo3::import_exception!(polars_sae._errors, DataError);
+    pyo3::import_exception!(polars_sae._errors, FileError);
     pyo3::import_exception!(polars_sae._errors, ModelError);
     pyo3::import_exception!(polars_sae._errors, ConvergenceError);
 }
@@ -24,6 +25,7 @@ impl From<Error> for PyErr {
             Error::Option { .. } => exceptions::OptionError::new_err(message),
             Error::Column { .. } => exceptions::ColumnError::new_err(message),
             Error::Data { .. } => exceptions::DataError::new_err(message),
+            Error::File { .. } => exceptions::FileError::new_err(message),
             Error::Model(_) => exceptions::ModelError::new_err(message),
             Error::Convergence(_) => exceptions::ConvergenceError::new_err(message),
             Error::External(cause) => match cause.downcast::<PyErr>() {

@@ -2,9 +2,12 @@
 
 mod area_level;
 mod classes;
+mod cluster;
 mod indicators;
 mod interpreter;
+mod jobs;
 mod plugin;
+mod saved;
 mod source;
 mod survey;
 
@@ -18,6 +21,9 @@ static ALLOCATOR: PolarsAllocator = PolarsAllocator::new();
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     area_level::add_classes(module)?;
+    jobs::add_to(module)?;
+    saved::add_to(module)?;
+    module.add_function(wrap_pyfunction!(cluster::reply, module)?)?;
     module.add_class::<classes::PyNestedError>()?;
     module.add_function(wrap_pyfunction!(classes::area_moments, module)?)?;
     module.add_class::<survey::PySurvey>()?;

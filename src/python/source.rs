@@ -4,15 +4,44 @@ use polars::prelude::{DataFrame, Schema};
 use pyo3::prelude::*;
 use pyo3_polars::PyDataFrame;
 
+use super::cluster::PyCluster;
 use crate::error::Result;
 use crate::frame::source::Source;
+use crate::frame::task::Cluster;
 
-#[derive(FromPyObject)]
-pub(super) struct PySource(Py<PyAny>);
+/// With its cluster, if it has one.
+pub(super) struct PySource(Py<PyAny>, Option<PyCluster>);
+
+impl FromPyObject<'_, '_> for PySource {
+    type Error = PyErr;
+
+    fn extract(source: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        Ok(Self(source.to_owned().unbind(), source.getattr("cluster")?.extract()?))
+    }
+}
+
+/// Visits the items of a generator without the GIL, and then closes it. That stops its query, and
+/// clears its progress line.
+pub(super) fn for_each_item<T>(
+    generator: &Py<PyAny>,
+    extract: impl Fn(Bound<PyAny>) -> PyResult<T>,
+    mut visit: impl FnMut(T) -> Result<()>,
+) -> Result<()> {
+    let next =
+        |py: Python| generator.bind(py).try_iter()?.next().map(|item| extract(item?)).transpose();
+    let mut items = std::iter::from_fn(|| Python::attach(next).transpose());
+    let visited = items.try_for_each(|item| visit(item?));
+    Python::attach(|py| generator.call_method0(py, "close").map(drop))?;
+    visited
+}
 
 impl Source for PySource {
     fn column_names(&self) -> Result<Vec<String>> {
         Python::attach(|py| Ok(self.0.call_method0(py, "column_names")?.extract(py)?))
+    }
+
+    fn cluster(&self) -> Option<&dyn Cluster> {
+        self.1.as_ref().map(|cluster| cluster as _)
     }
 
     fn expect_rereading(&self) -> Result<()> {
@@ -32,20 +61,15 @@ impl Source for PySource {
         visit: &mut dyn FnMut(DataFrame) -> Result<()>,
     ) -> Result<()> {
         let batches = Python::attach(|py| self.0.call_method1(py, "batches", (columns, rows)))?;
-        let next = |py: Python| {
-            let batch = batches.bind(py).try_iter()?.next();
-            batch.map(|batch| batch?.extract::<PyDataFrame>()).transpose()
-        };
         let mut schema = None;
-        let visited =
-            std::iter::from_fn(|| Python::attach(next).transpose()).try_for_each(|batch| {
-                let batch = batch?.0;
+        for_each_item(
+            &batches,
+            |batch| batch.extract(),
+            |PyDataFrame(batch)| {
                 let schema = schema.get_or_insert_with(|| batch.schema().clone());
                 visit(with_enums(batch, schema)?)
-            });
-        // Closing the generator stops the query and clears the progress line.
-        Python::attach(|py| batches.call_method0(py, "close").map(drop))?;
-        visited
+            },
+        )
     }
 }
 

@@ -3,14 +3,16 @@
 use std::collections::HashMap;
 
 use foldhash::fast::RandomState;
+use serde::{Deserialize, Serialize};
 
-use crate::numeric::kernels::add;
-
+#[derive(Serialize, Deserialize)]
 pub(super) struct Cells {
     width: usize,
     pairs: Vec<(u32, u32)>,
     sums: Vec<f64>,
-    /// `None` where no pair can come twice, because each row is a unit of its own.
+    /// `None` where no pair can come twice, because each row is a unit of its own. Cells that are
+    /// sent elsewhere go without, since they are only merged into others.
+    #[serde(skip)]
     index: Option<HashMap<u64, u32, RandomState>>,
 }
 
@@ -49,7 +51,12 @@ impl Cells {
     }
 
     /// Adds `other`, whose pairs `renumber` turns into ours.
-    pub fn merge(&mut self, other: &Self, renumber: impl Fn(u32, u32) -> (u32, u32)) {
+    pub fn merge(
+        &mut self,
+        other: &Self,
+        renumber: impl Fn(u32, u32) -> (u32, u32),
+        add: impl Fn(&mut [f64], &[f64]),
+    ) {
         for (theirs, &(first, second)) in (0..).zip(&other.pairs) {
             let (first, second) = renumber(first, second);
             let ours = self.find(first, second);

@@ -45,8 +45,30 @@ pub(crate) struct Design {
     single_cluster: SingleCluster,
 }
 
-/// Units in increasing order, with their totals.
-pub(super) type Entries = Vec<(u32, f64)>;
+/// A unit with its total, or several units that are pooled under one number.
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    pub unit: u32,
+    pub count: u32,
+    pub total: f64,
+    /// The sum of squares of the units' totals about their mean.
+    pub spread: f64,
+}
+
+impl Entry {
+    pub fn of(unit: u32, total: f64) -> Self {
+        Self { unit, count: 1, total, spread: 0.0 }
+    }
+
+    /// The sum of squares about another mean.
+    fn squares(&self, mean: f64) -> f64 {
+        let count = f64::from(self.count);
+        self.spread + count * (self.total / count - mean).powi(2)
+    }
+}
+
+/// In increasing order of their units.
+pub(super) type Entries = Vec<Entry>;
 
 impl Design {
     pub fn new(stages: Vec<Stage>, single_cluster: SingleCluster) -> Self {
@@ -74,20 +96,25 @@ impl Design {
     /// whether they are all in one cluster. A cluster that was certain to be drawn counts as a
     /// stratum of the next stage.
     pub(super) fn extent(&self, entries: &Entries) -> (usize, bool) {
-        let mut units: Vec<_> = entries.iter().map(|entry| entry.0).collect();
+        let mut units: Vec<_> =
+            entries.iter().map(|entry| (entry.unit, entry.count as usize)).collect();
         let (mut clusters, mut strata, mut certain) = (0, 0, 0);
         for (s, stage) in self.stages.iter().enumerate().rev() {
-            units.iter_mut().for_each(|unit| *unit = stage.parents[*unit as usize]);
-            for run in
-                units.chunk_by(|a, b| a == b).filter(|run| self.earlier[s][run[0] as usize] == 1.0)
-            {
-                if stage.fractions[run[0] as usize] < 1.0 {
-                    (clusters, strata) = (clusters + run.len(), strata + 1);
+            let mut parents = Vec::new();
+            let parent = |unit: &(u32, usize)| stage.parents[unit.0 as usize];
+            for run in units.chunk_by(|a, b| parent(a) == parent(b)) {
+                let (index, count) =
+                    (parent(&run[0]), run.iter().map(|unit| unit.1).sum::<usize>());
+                parents.push((index, 1));
+                if self.earlier[s][index as usize] < 1.0 {
+                    continue;
+                } else if stage.fractions[index as usize] < 1.0 {
+                    (clusters, strata) = (clusters + count, strata + 1);
                 } else if s + 1 == self.stages.len() {
-                    certain += run.len();
+                    certain += count;
                 }
             }
-            units.dedup();
+            units = parents;
         }
         (clusters - strata, clusters + certain == 1)
     }
@@ -96,28 +123,29 @@ impl Design {
     pub(super) fn variance(&self, mut entries: Entries) -> f64 {
         let mut variance = 0.0;
         for (s, stage) in self.stages.iter().enumerate().rev() {
-            let parent = |entry: &(u32, f64)| stage.parents[entry.0 as usize];
+            let parent = |entry: &Entry| stage.parents[entry.unit as usize];
             let (mut parents, mut lonely) = (Entries::new(), Vec::new());
             let mut added = 0.0;
             for run in entries.chunk_by(|a, b| parent(a) == parent(b)) {
                 let (index, total) =
-                    (parent(&run[0]), run.iter().map(|entry| entry.1).sum::<f64>());
+                    (parent(&run[0]), run.iter().map(|entry| entry.total).sum::<f64>());
                 let (n, factor) =
                     (f64::from(stage.counts[index as usize]), self.factor(s, index as usize));
                 if n > 1.0 {
-                    let present: f64 = run.iter().map(|entry| (entry.1 - total / n).powi(2)).sum();
-                    let absent = (n - run.len() as f64) * (total / n).powi(2);
+                    let present: f64 = run.iter().map(|entry| entry.squares(total / n)).sum();
+                    let count = f64::from(run.iter().map(|entry| entry.count).sum::<u32>());
+                    let absent = (n - count) * (total / n).powi(2);
                     added += factor * n / (n - 1.0) * (present + absent);
                 } else if factor > 0.0 {
                     lonely.push((factor, total));
                 }
-                parents.push((index, total));
+                parents.push(Entry::of(index, total));
             }
             variance += match self.single_cluster {
-                SingleCluster::Adjust if !lonely.is_empty() && stage.parents.len() == 1 => f64::NAN,
-                SingleCluster::Adjust => {
-                    let units = stage.parents.len() as f64;
-                    let mean = parents.iter().map(|parent| parent.1).sum::<f64>() / units;
+                SingleCluster::Adjust if !lonely.is_empty() && stage.counts == [1] => f64::NAN,
+                SingleCluster::Adjust if !lonely.is_empty() => {
+                    let units: f64 = stage.counts.iter().copied().map(f64::from).sum();
+                    let mean = parents.iter().map(|parent| parent.total).sum::<f64>() / units;
                     added + lonely.iter().map(|(f, total)| f * (total - mean).powi(2)).sum::<f64>()
                 }
                 SingleCluster::Average if !lonely.is_empty() => {

@@ -7,7 +7,8 @@
 use faer::{ColRef, Mat};
 
 use super::cells::Sorted;
-use super::design::{Design, Entries};
+use super::design::{Design, Entries, Entry};
+use super::pooled;
 use super::totals::{Tally, Totals};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -162,9 +163,17 @@ impl<'a> Estimator<'a> {
 
     /// The totals of `z` in the units where the domain has rows.
     fn linearised(&self, domain: usize, item: usize, slopes: [f64; 2]) -> Entries {
-        let cells = self.units.of(domain as u32).map(|(unit, sums)| (unit, &sums[3 * item..][..3]));
-        let total = |sums: &[f64]| slopes[0] * sums[0] + slopes[1] * sums[1];
-        cells.filter(|(_, sums)| sums[2] > 0.0).map(|(unit, sums)| (unit, total(sums))).collect()
+        let entry = |(unit, sums): (u32, &[f64])| {
+            let sums = &sums[sums.len() / self.totals.items * item..];
+            let one = Entry::of(unit, slopes[0] * sums[0] + slopes[1] * sums[1]);
+            (sums[2] > 0.0).then(|| match self.totals.pooled {
+                true => {
+                    Entry { count: sums[2] as u32, spread: pooled::spread(sums, slopes), ..one }
+                }
+                false => one,
+            })
+        };
+        self.units.of(domain as u32).filter_map(entry).collect()
     }
 
     /// Takes away what the calibration explains, in every unit of the groups that the domain meets.
@@ -185,12 +194,13 @@ impl<'a> Estimator<'a> {
                 (inverse * ColRef::from_slice(&products)).iter().copied().collect();
             let explained =
                 |x: &[f64]| x.iter().zip(&coefficients).map(|(x, b)| x * b).sum::<f64>();
-            entries.extend(self.auxiliary.of(group).map(|(unit, x)| (unit, -explained(x))));
+            entries
+                .extend(self.auxiliary.of(group).map(|(unit, x)| Entry::of(unit, -explained(x))));
         }
-        entries.sort_by_key(|entry| entry.0);
+        entries.sort_by_key(|entry| entry.unit);
         entries.dedup_by(|later, earlier| {
-            earlier.1 += if later.0 == earlier.0 { later.1 } else { 0.0 };
-            later.0 == earlier.0
+            earlier.total += if later.unit == earlier.unit { later.total } else { 0.0 };
+            later.unit == earlier.unit
         });
         entries
     }

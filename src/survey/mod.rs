@@ -8,13 +8,14 @@ pub(crate) mod design;
 pub(crate) mod equations;
 mod estimate;
 pub(crate) mod interval;
+mod pooled;
 pub(crate) mod quantile;
 pub(crate) mod regression;
 pub(crate) mod replicates;
 mod totals;
 
 pub(crate) use estimate::{Direct, Estimator, Statistic, Variance};
-pub(crate) use totals::{Auxiliary, Item, Rows, Totals};
+pub(crate) use totals::{Auxiliary, Drawn, Item, Rows, Totals};
 
 /// The domain, unit or group of a row that has none.
 pub(crate) const NONE: u32 = u32::MAX;

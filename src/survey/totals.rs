@@ -2,14 +2,28 @@
 //! number of such cells.
 
 use faer::Mat;
+use serde::{Deserialize, Serialize};
 
 use super::NONE;
 use super::cells::Cells;
+use super::pooled;
+use crate::numeric::kernels::add;
+
+/// How rows lie in units.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Drawn {
+    InClusters,
+    /// Each row is a unit.
+    Singly,
+    /// The same, but the rows of a stratum share a number and their sums are [`pooled`].
+    Pooled,
+}
 
 /// Some rows of a sample.
 pub(crate) struct Rows {
     /// The last-stage sampling unit of each row. `None` if the variance does not go by units.
     pub units: Option<Vec<u32>>,
+    pub drawn: Drawn,
     /// Zero for a row that is left out.
     pub weights: Vec<f64>,
     /// A column of weights for each replicate.
@@ -49,7 +63,7 @@ impl From<Vec<f64>> for Item {
 }
 
 /// An item's weighted moments in one domain, about its first row.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(super) struct Tally {
     pub rows: u64,
     pub dropped: u64,
@@ -113,14 +127,17 @@ impl Tally {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Totals {
     pub(super) items: usize,
     /// Whether an item's `a` is 0 or 1, and its `b` 1, in every row.
     pub binary: Vec<bool>,
     /// By domain, and then by item.
     pub(super) tallies: Vec<Tally>,
-    /// By domain and unit, for each item: the sums of `w a` and `w b`, and the number of rows.
+    /// By domain and unit, for each item: the sums of `w a` and `w b`, and the number of rows. A pool
+    /// has more after those.
     pub(super) units: Cells,
+    pub(super) pooled: bool,
     /// By domain and 0, for each item and each replicate: the sums of `w a` and `w b`.
     pub(super) replicates: Cells,
     /// By calibration group and unit: the sums of `w x`.
@@ -130,21 +147,21 @@ pub(crate) struct Totals {
 }
 
 impl Totals {
-    /// `clustered` is whether a unit can have several rows.
     pub fn new(
         rows: &Rows,
-        clustered: bool,
         (domains, domain_count): (&[u32], usize),
         (items, item): (usize, &dyn Fn(usize) -> Item),
     ) -> Self {
         let auxiliary = rows.auxiliary.as_ref().filter(|_| rows.units.is_some());
         let units = rows.units.as_deref().unwrap_or_default();
         let terms = auxiliary.map_or(0, |auxiliary| auxiliary.x.ncols());
+        let (clustered, pooled) = (rows.drawn != Drawn::Singly, rows.drawn == Drawn::Pooled);
         let mut totals = Self {
             items,
             binary: vec![true; items],
             tallies: vec![Tally::default(); domain_count * items],
-            units: Cells::new(3 * items, clustered),
+            units: Cells::new(if pooled { 6 } else { 3 } * items, clustered),
+            pooled,
             replicates: Cells::new(2 * items * rows.replicates.len(), true),
             auxiliary: Cells::new(terms, clustered),
             instruments: Cells::new(2 * items * terms, true),
@@ -175,10 +192,17 @@ impl Totals {
             let item = item(k);
             totals.tally(k, &item, domains, rows);
             item.add_to(&mut totals.units, &unit_cells, |row, sums, [a, b]| {
-                let (weight, sums) = (rows.weights[row], &mut sums[3 * k..][..3]);
-                sums[0] += weight * a;
-                sums[1] += weight * b;
-                sums[2] += f64::from(weight != 0.0);
+                match rows.weights[row] {
+                    0.0 => {}
+                    weight if pooled => {
+                        pooled::add_rows(
+                            &mut sums.as_chunks_mut().0[k],
+                            1.0,
+                            [weight * a, weight * b],
+                        );
+                    }
+                    weight => add(&mut sums[3 * k..][..3], &[weight * a, weight * b, 1.0]),
+                }
             });
             for (r, weights) in rows.replicates.iter().enumerate() {
                 let place = 2 * (k * rows.replicates.len() + r);
@@ -227,10 +251,11 @@ impl Totals {
         }
         self.binary.iter_mut().zip(&other.binary).for_each(|(ours, theirs)| *ours &= theirs);
         let domain = |theirs: u32| domains[theirs as usize] as u32;
-        self.units.merge(&other.units, |a, b| (domain(a), unit(b)));
-        self.replicates.merge(&other.replicates, |a, b| (domain(a), b));
-        self.auxiliary.merge(&other.auxiliary, |a, b| (a, unit(b)));
-        self.instruments.merge(&other.instruments, |a, b| (domain(a), b));
+        let combine = if self.pooled { pooled::merge } else { add };
+        self.units.merge(&other.units, |a, b| (domain(a), unit(b)), combine);
+        self.replicates.merge(&other.replicates, |a, b| (domain(a), b), add);
+        self.auxiliary.merge(&other.auxiliary, |a, b| (a, unit(b)), add);
+        self.instruments.merge(&other.instruments, |a, b| (domain(a), b), add);
     }
 }
 

@@ -9,6 +9,8 @@
 //!
 //! The scales `k` average 1 in the sample, and the unit variance is estimated with them as known.
 
+use serde::{Deserialize, Serialize};
+
 use super::sample::Sample;
 use crate::area::Areas;
 use crate::error::{Error, Result};
@@ -20,7 +22,7 @@ use crate::numeric::special::exp;
 /// `Var(r)` is capped, since from 16 on the formula can be negative. Normal errors give about 4.9.
 const LARGEST_RESIDUAL_VARIANCE: f64 = 12.0;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Alpha {
     pub regression: Linear,
     residual_variance: f64,

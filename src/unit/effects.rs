@@ -9,6 +9,8 @@
 //! u_j | r, v  ~  N(gamma_j (r_j - v),  sigma_u^2 (1 - gamma_j)),        gamma_j = sigma_u^2 p_j
 //! ```
 
+use serde::{Deserialize, Serialize};
+
 use super::nested_error::Components;
 use crate::numeric::random::Seed;
 
@@ -62,14 +64,14 @@ impl Effect {
 }
 
 /// A group's mean residual.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Residual {
     pub mean: f64,
     /// In multiples of the unit variance. It is infinite for a group with no rows.
     pub noise: f64,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Effects {
     unit_variance: f64,
     area_ratio: f64,

@@ -1,5 +1,7 @@
 //! The distribution of the units' errors, and responses drawn with it.
 
+use serde::{Deserialize, Serialize};
+
 use super::transform::Transform;
 use crate::numeric::kernels::vectorised;
 use crate::numeric::random::Stream;
@@ -8,6 +10,7 @@ use crate::numeric::random::Stream;
 const POOLS: (usize, usize) = (100, 16);
 
 /// Errors with a variance of 1.
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Errors {
     Normal,
     /// A sampled unit's residual with a random sign (Feng, He and Hu 2011). A census unit takes that

@@ -7,6 +7,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::alpha::Alpha;
 use super::effects::{Effects, Nesting, Place, Residual};
 use super::nested_error::{Components, NestedErrorMethod};
@@ -37,6 +39,8 @@ pub(crate) struct Model {
     pub specification: Specification,
     /// The rows, unless the fit was made from moments.
     pub sample: Option<Sample>,
+    /// Each group's mean of `y`, if there are only moments and they are of its logarithm.
+    means: Option<Vec<f64>>,
     pub fit: Arc<Fit>,
 }
 
@@ -54,7 +58,7 @@ pub(crate) struct Fit {
 }
 
 /// All that it takes to give the distribution of a unit's response.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Predictor {
     pub transform: Transform,
     pub regression: Linear,
@@ -89,10 +93,16 @@ impl Model {
     pub fn of_moments(
         specification: Specification,
         moments: Moments,
+        means: Option<Vec<f64>>,
         host: &dyn Host,
     ) -> Result<Self> {
-        let fit = specification.fit_moments(moments, Transform::IDENTITY, None, host)?;
-        Ok(Self { specification, sample: None, fit: Arc::new(fit) })
+        let fit = specification.fit_moments(
+            moments,
+            specification.family(&[]).member(0.0),
+            None,
+            host,
+        )?;
+        Ok(Self { specification, sample: None, means, fit: Arc::new(fit) })
     }
 
     pub fn of_sample(
@@ -101,12 +111,12 @@ impl Model {
         host: &dyn Host,
     ) -> Result<Self> {
         let fit = specification.fit_rows(&sample, &sample.y, None, host)?;
-        Ok(Self { specification, sample: Some(sample), fit: Arc::new(fit) })
+        Ok(Self { specification, sample: Some(sample), means: None, fit: Arc::new(fit) })
     }
 
     /// The fit as users see it.
     pub fn report(&self) -> Fitted {
-        let Self { specification, sample, fit } = self;
+        let Self { specification, sample, fit, .. } = self;
         let mut fitted = fit.components.fitted.clone();
         let Some(sample) = sample else { return fitted };
 
@@ -179,9 +189,10 @@ impl Model {
                 }
             }
             None => {
-                for (direct, group) in groups.iter_mut().zip(fit.moments.areas()) {
-                    let (count, mean) =
-                        (group.tally.count as f64, group.plain_mean_from(response, 0.0));
+                for (i, (direct, group)) in groups.iter_mut().zip(fit.moments.areas()).enumerate() {
+                    let (count, own) = (group.tally.count as f64, self.means.as_ref());
+                    let mean =
+                        own.map_or_else(|| group.plain_mean_from(response, 0.0), |all| all[i]);
                     direct.add(Direct { count, weight: count, mean });
                 }
             }

@@ -10,7 +10,7 @@ use faer::{Col, ColRef, Mat};
 
 use super::effects::Place;
 use super::errors::Errors;
-use super::model::{Fit, Model};
+use super::model::{Fit, Model, Predictor};
 use super::nested_error::within_factor;
 use super::sample::Sample;
 use crate::error::Result;
@@ -61,6 +61,11 @@ const SAMPLE: usize = 1;
 pub(crate) const POPULATION: usize = 2;
 pub(crate) const ESTIMATE: usize = 3;
 
+/// The true effects at a place, which the sample and the population of a replicate share.
+pub(crate) fn true_effect(predictor: &Predictor, seed: Seed, place: Place) -> f64 {
+    predictor.effects.marginal(place).deviation(seed.child(EFFECTS), place)
+}
+
 impl<'a> Resampler<'a> {
     /// The model must have its rows, unless only fits are asked for.
     pub fn new(model: &'a Model, fit: Arc<Fit>, draws: Draws) -> Self {
@@ -83,9 +88,8 @@ impl<'a> Resampler<'a> {
         Self { model, fit, route: Route::Rows { sample, fitted, sds, residuals }, errors }
     }
 
-    /// The true effects at a place, which a replicate's sample and population share.
     pub fn effect(&self, seed: Seed, place: Place) -> f64 {
-        self.fit.predictor.effects.marginal(place).deviation(seed.child(EFFECTS), place)
+        true_effect(&self.fit.predictor, seed, place)
     }
 
     pub fn replicate(&self, seed: Seed) -> Result<Replicate> {

@@ -36,7 +36,7 @@ pub enum NestedErrorTransform {
 /// In multiples of the largest `y + shift` in the sample.
 const CEILING: f64 = 10.0;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Shape {
     Identity,
     Log,
@@ -52,7 +52,7 @@ pub(crate) enum Shape {
 }
 
 /// An increasing function from `y` to `t`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Transform {
     pub shape: Shape,
     pub shift: f64,

@@ -1,10 +1,10 @@
 """The examples of the documentation run, and so does the demo."""
 
 import re
-import runpy
 
 import polars as pl
 import pytest
+from polars_sae._cli import main
 from support import ROOT
 
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
@@ -31,7 +31,7 @@ def test_examples_run_and_print_what_is_shown(page, capsys):
 
 
 def test_the_demo_beats_the_sample_means_and_meets_its_benchmark():
-    runpy.run_path(str(ROOT / "examples" / "schools.py"), run_name="__main__")
+    assert main(["demo", "build"]) == 0
     result = pl.read_parquet("build/county_scores.parquet")
     schools = pl.read_csv("data/schools.csv").group_by("county").agg(truth=pl.mean("api00"))
     assert result.height == schools.height == 57
@@ -42,3 +42,13 @@ def test_the_demo_beats_the_sample_means_and_meets_its_benchmark():
     errors = (pl.col("direct", "published") - pl.col("truth")).abs().mean()
     direct, published = result.filter("sampled").join(schools, on="county").select(errors).row(0)
     assert published < direct / 2
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```toml" in page.read_text()], ids=lambda page: page.name
+)
+def test_job_files_run(page, tmp_path):
+    (tmp_path / "job.toml").write_text(
+        re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL)[0]
+    )
+    assert main(["run", "job.toml"]) == 0

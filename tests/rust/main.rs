@@ -7,6 +7,7 @@ mod errors;
 mod layers;
 mod poverty;
 mod reference;
+mod saved;
 mod streaming;
 mod survey;
 mod traditional;

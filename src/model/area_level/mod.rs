@@ -16,9 +16,11 @@ use serde::{Deserialize, Serialize};
 use super::fit::{Counts, FitSummary};
 use super::predict::PredictOptions;
 use super::publish::{Frames, Targets};
+use super::saved::Data;
 use crate::error::Result;
 use crate::frame::keys::Keys;
 use crate::frame::options::{Nulls, Options, refuse_unless};
+use crate::frame::recorded::Recorded;
 use crate::frame::source::{Projection, Source};
 use crate::frame::table::Table;
 use crate::host::Host;
@@ -84,16 +86,22 @@ fn fit(
     (source, neighbors): (&dyn Source, Option<&dyn Source>),
     options: &mut impl AreaOptions,
     host: &dyn Host,
-) -> Result<(FitSummary, Rows)> {
+) -> Result<(FitSummary, Rows, Data)> {
     options.check()?;
     let frame = Projection::new(source, "the data", options.inputs())?.collect()?;
-    let Made { title, fitted, terms, rows, rows_dropped } =
-        options.fit(&Table::of_frame(&frame), neighbors, host)?;
+    let neighbors = neighbors.map(Recorded::new);
+    let Made { title, fitted, terms, rows, rows_dropped } = options.fit(
+        &Table::of_frame(&frame),
+        neighbors.as_ref().map(|source| source as _),
+        host,
+    )?;
     let used = rows.keys.values.iter().zip(rows.estimator.direct()).filter(|row| !row.1.is_nan());
     let used: Vec<_> = used.map(|(key, _)| &key[..rows.area_columns]).collect();
     let sampled_areas = used.chunk_by(|a, b| a == b).count() as u64;
     let counts = Counts { rows_used: used.len() as u64, rows_dropped, sampled_areas };
-    Ok((FitSummary::new(title, &fitted, &terms, counts, host)?, rows))
+    let neighbors = neighbors.and_then(Recorded::into_rows);
+    let data = Data { rows: Some(frame), neighbors, moments: None };
+    Ok((FitSummary::new(title, &fitted, &terms, counts, host)?, rows, data))
 }
 
 impl Rows {
@@ -120,6 +128,20 @@ macro_rules! area_model {
             options: $options,
             summary: $crate::FitSummary,
             rows: super::Rows,
+            data: $crate::model::saved::Data,
+        }
+
+        impl $crate::model::saved::Saved for $name {
+            type Options = $options;
+
+            fn data(&self, _: bool) -> Result<$crate::model::saved::Data> {
+                Ok(self.data.clone())
+            }
+
+            fn restore(options: $options, data: $crate::model::saved::Data, host: &dyn Host) -> Result<Self> {
+                let rows = data.rows.ok_or_else($crate::model::saved::incomplete)?;
+                Self::fit_source(&rows, data.neighbors.as_ref().map(|frame| frame as _), options, host)
+            }
         }
 
         impl $name {
@@ -146,8 +168,8 @@ macro_rules! area_model {
                 host: &dyn Host,
             ) -> Result<Self> {
                 $crate::frame::options::require_area(&options.area)?;
-                let (summary, rows) = super::fit((source, neighbors), &mut options, host)?;
-                Ok(Self { options, summary, rows })
+                let (summary, rows, data) = super::fit((source, neighbors), &mut options, host)?;
+                Ok(Self { options, summary, rows, data })
             }
 
             pub(crate) fn predict_with(

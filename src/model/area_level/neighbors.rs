@@ -87,7 +87,7 @@ pub(super) fn read_graph(
 /// They are integers if every key is written as one with no leading zero, and otherwise text.
 pub fn read_gal(path: impl AsRef<Path>) -> Result<DataFrame> {
     let path = path.as_ref();
-    let invalid = |problem: String| Error::option("path", format!("{} {problem}", path.display()));
+    let invalid = |problem: String| Error::file(path, problem);
     let bytes = std::fs::read(path).map_err(|error| invalid(format!("cannot be read: {error}")))?;
     let text = String::from_utf8(bytes).map_err(|_| invalid("is not UTF-8 text".into()))?;
     let pairs =

@@ -9,6 +9,7 @@ use crate::frame::keys::{Keyed, Keys};
 use crate::frame::options::Input;
 use crate::frame::selection::Selection;
 use crate::host::Host;
+use crate::model::nested_error::UnitFit;
 use crate::model::population::{check_sizes, require_rows};
 use crate::poverty::{Benchmark, Count, Reporting};
 use crate::unit::model::Direct;
@@ -64,8 +65,8 @@ impl CensusReader<'_> {
     }
 
     /// Refuses a census that cannot hold the sample, and warns of what it lacks.
-    pub fn check(&self, counts: &[Count], host: &dyn Host) -> Result<()> {
-        let (fit, cells) = (self.columns.fit, &self.cells);
+    pub fn check(&self, fit: &UnitFit, counts: &[Count], host: &dyn Host) -> Result<()> {
+        let cells = &self.cells;
         if let count @ 1.. = cells.dropped {
             host.warn(&Warning::DroppedRows { count, from: "with nulls from the census" })?;
         }
@@ -98,9 +99,9 @@ impl CensusReader<'_> {
         }
     }
 
-    pub fn domains(&self, levels: &[Vec<Input>], counts: &[Count]) -> Domains {
+    pub fn domains(&self, fit: &UnitFit, levels: &[Vec<Input>], counts: &[Count]) -> Domains {
         let (mut keys, mut of_cells, mut all) = (Vec::new(), Vec::new(), Vec::new());
-        let (groups, areas) = self.columns.fit.model.direct();
+        let (groups, areas) = fit.model.direct();
         for level in levels {
             let ((level, cells), start) = (self.project(level), all.len());
             let cells: Vec<_> = cells.into_iter().map(|domain| start + domain).collect();
@@ -139,7 +140,7 @@ impl CensusReader<'_> {
     ) -> Result<Benchmark> {
         let (keys, of_cells) = self.project(keys);
         let (mut regions, unmatched) =
-            survey.regions(&keys, self.columns.lines, self.columns.options)?;
+            survey.regions(&keys, &self.columns.lines, &self.columns.options)?;
         if !unmatched.is_empty() {
             let regions = listed(unmatched.iter(), EXAMPLES);
             return Err(Error::data(
@@ -162,7 +163,7 @@ impl CensusReader<'_> {
             host.warn(&Warning::OneSidedBenchmark(keys.labels(&one_sided)))?;
         }
         regions.retain(|region| !region.rows.is_empty());
-        let multiply = self.columns.fit.model.fit.predictor.transform.floor().is_finite();
+        let multiply = survey.fit.model.fit.predictor.transform.floor().is_finite();
         Ok(Benchmark { regions, multiply })
     }
 }

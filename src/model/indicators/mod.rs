@@ -6,6 +6,7 @@ mod indicator;
 mod options;
 mod output;
 mod own;
+pub(crate) mod remote;
 mod survey;
 
 use census::{CensusReader, Columns};
@@ -143,6 +144,16 @@ impl Job<'_> {
         let Self { model, options, own, .. } = *self;
         let (request, method, (levels, keys)) = (options.request()?, self.method()?, self.keys()?);
         self.check_survey()?;
+        let mut measures = request.measures.iter().zip(&request.names);
+        if let Some((_, name)) = measures.find(|pair| matches!(pair.0, Measure::Simulated(_)))
+            && self.census.cluster().is_some()
+        {
+            let problem = format!(
+                "`{name}` cannot be distributed, since it is simulated from all of an area's units \
+                 at once; the mean, the total and the poverty measures can"
+            );
+            return Err(Error::option("indicators", problem));
+        }
         let survey =
             self.survey.map(|rows| SurveyRows::read(rows, model, (options, &request.lines), host));
         let survey = survey.transpose()?;
@@ -161,10 +172,17 @@ impl Job<'_> {
         if draws.is_some() {
             self.census.expect_rereading()?;
         }
-        let units = units.map(|units| units.values.iter().zip(0..).collect());
-        let columns =
-            Columns { fit, model: model.options(), options, keys, lines: &lines, units, own };
-        let mut census = CensusReader::new(self.census, columns)?;
+        let columns = Columns {
+            model: model.options().clone(),
+            options: options.clone(),
+            keys,
+            lines: lines.clone(),
+            terms: [fit.terms.clone(), fit.variance_terms.clone()],
+            areas: fit.areas.clone(),
+            groups: fit.groups.clone(),
+            units: units.cloned(),
+        };
+        let mut census = CensusReader::new(self.census, columns, own)?;
 
         let study = Study {
             model: &fit.model,
@@ -183,14 +201,14 @@ impl Job<'_> {
         let (first, steps) =
             (Study { measures: &measures, ..study }, draws.map_or(1, |_| 1 + options.replicates));
         let mut pass = first.first_pass(&mut census, self.synthetic, host)?;
-        census.check(&pass.cells, host)?;
-        let mut domains = census.domains(&levels, &pass.cells);
+        census.check(fit, &pass.tallies.cells, host)?;
+        let mut domains = census.domains(fit, &levels, &pass.tallies.cells);
         if let (Some(keys), Some(survey)) = (&options.benchmark, &survey) {
             domains.reporting.benchmark = Some(census.benchmark(keys, survey, host)?);
         }
         let figures =
             first.figures(&pass, &domains.reporting, &census, &Stage::new(host, 0..1, steps))?;
-        let cells = std::mem::take(&mut pass.cells);
+        let cells = std::mem::take(&mut pass.tallies.cells);
         drop(pass);
 
         let mut outcome =

@@ -94,6 +94,11 @@ pub(super) struct Request {
 }
 
 impl IndicatorOptions {
+    #[cfg(feature = "python")]
+    pub(crate) fn validate(&self) -> Result<()> {
+        self.request().map(drop)
+    }
+
     /// Refuses what no data could make right.
     pub(super) fn request(&self) -> Result<Request> {
         self.check()?;

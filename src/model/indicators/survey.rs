@@ -11,7 +11,7 @@ use crate::frame::screen::{Rule, Screen};
 use crate::frame::selection::Selection;
 use crate::frame::source::{Projection, Source};
 use crate::frame::table::Table;
-use crate::host::Host;
+use crate::host::{Host, Silent};
 use crate::model::nested_error::{NestedError, UnitFit};
 use crate::poverty::{PerUnit, Region, median};
 use crate::unit::model::Direct;
@@ -45,18 +45,10 @@ impl SurveyRows {
         let frame = Projection::new(source, "`survey`", wanted)?.collect()?;
         let (fit, rows) = UnitFit::of_rows(&Table::of_frame(&frame), &own, host)?;
 
-        let figures = |fit: &UnitFit| {
-            let fitted = fit.model.report();
-            let coefficients = fitted.coefficients.uncentred();
-            let errors = coefficients.variances.iter().map(|variance| variance.sqrt());
-            let pairs = coefficients.values.iter().copied().zip(errors);
-            pairs.chain([(fitted.log_likelihood, 1.0)]).collect::<Vec<_>>()
-        };
-        let close = |(a, b): ((f64, f64), (f64, f64))| (a.0 - b.0).abs() <= 1e-4 * a.1;
         if rows.len() as u64 != model.summary().rows_used
             || fit.terms.names != model.fit.terms.names
             || !same_groups(&fit, &model.fit)?
-            || !figures(&fit).into_iter().zip(figures(&model.fit)).all(close)
+            || !fit.summary(&own, 0, &Silent)?.agrees_with(&model.summary().figures())
         {
             let problem = "must hold the rows that the model was fitted to, but gives another fit";
             return Err(Error::option("survey", problem));

@@ -2,7 +2,9 @@
 
 mod means;
 mod options;
+mod reduced;
 mod sample;
+mod saved;
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
@@ -10,11 +12,14 @@ use std::fmt::{self, Display};
 pub(crate) use means::Parts;
 pub use options::NestedErrorOptions;
 use polars::prelude::DataFrame;
+#[cfg(feature = "python")]
+pub(crate) use reduced::Logarithms;
+pub(crate) use reduced::SampleMoments;
+use sample::outside_domain;
 pub(crate) use sample::{Places, UnitFit};
 
-use super::fit::{Counts, FitSummary};
+use super::fit::FitSummary;
 use super::indicators;
-use super::moments::MomentsOptions;
 #[cfg(feature = "lazy")]
 use super::population::Population;
 use super::population::{PopulationAreas, check_quantity, require_rows};
@@ -38,8 +43,8 @@ pub struct NestedError {
     options: NestedErrorOptions,
     summary: FitSummary,
     pub(super) fit: UnitFit,
-    /// The sample of a fit to moments, if it is small.
-    recorded: Option<DataFrame>,
+    /// The sample's columns, if the model needs them or they are small.
+    rows: Option<DataFrame>,
 }
 
 #[cfg(feature = "lazy")]
@@ -81,28 +86,29 @@ impl NestedError {
         host: &dyn Host,
     ) -> Result<Self> {
         options.check()?;
-        let source = Recorded::new(source);
-        let (fit, rows_dropped) = if options.keeps_rows() {
-            let frame = Projection::new(&source, "the data", options.inputs())?.collect()?;
-            let (fit, rows) = UnitFit::of_rows(&Table::of_frame(&frame), &options, host)?;
-            (fit, rows.left_out())
-        } else {
-            let NestedErrorOptions { y, x, variance_scale, nulls, .. } = options.clone();
-            let moments = MomentsOptions { y, x, area: options.group(), variance_scale, nulls };
-            let sample = moments.into_plan(Products::Pooled).stream(&source, "the data")?;
-            let dropped = sample.rows_dropped();
-            (UnitFit::of_moments(sample, options.area.len(), options.method, host)?, dropped)
-        };
-        let areas = fit.model.direct().1;
-        let counts = Counts {
-            rows_used: areas.iter().map(|area| area.count as u64).sum(),
-            rows_dropped,
-            sampled_areas: areas.iter().filter(|area| area.count > 0.0).count() as u64,
-        };
-        let (title, fitted) = (options.title(), fit.model.report().uncentred());
-        let summary = FitSummary::new(title, &fitted, &fit.terms.names, counts, host)?;
-        let recorded = source.into_rows().filter(|_| !options.keeps_rows());
-        Ok(Self { options, summary, fit, recorded })
+        let (source, remote) = (Recorded::new(source), source.cluster().is_some());
+        if remote && !options.fits_moments() {
+            let problem = format!("is distributed, and {} on one machine", saved::NEEDS_ROWS);
+            return Err(Error::option("data", problem));
+        } else if remote || !options.keeps_rows() {
+            let moments = SampleMoments::stream(&source, &options)?;
+            return Self::of_moments(moments, options, source.into_rows(), host);
+        }
+        let frame = Projection::new(&source, "the data", options.inputs())?.collect()?;
+        let (fit, rows) = UnitFit::of_rows(&Table::of_frame(&frame), &options, host)?;
+        let summary = fit.summary(&options, rows.left_out(), host)?;
+        Ok(Self { options, summary, fit, rows: Some(frame) })
+    }
+
+    fn of_moments(
+        moments: SampleMoments,
+        options: NestedErrorOptions,
+        rows: Option<DataFrame>,
+        host: &dyn Host,
+    ) -> Result<Self> {
+        let (dropped, columns) = (moments.rows_dropped, options.area.len());
+        let fit = UnitFit::of_moments(moments, columns, (options.method, options.shift), host)?;
+        Ok(Self { summary: fit.summary(&options, dropped, host)?, options, fit, rows })
     }
 
     /// The fit, with its rows if some `option` needs them.
@@ -111,15 +117,16 @@ impl NestedError {
         option: Option<&str>,
         host: &dyn Host,
     ) -> Result<Cow<'_, UnitFit>> {
-        match (option.filter(|_| self.fit.model.sample.is_none()), &self.recorded) {
+        match (option.filter(|_| self.fit.model.sample.is_none()), &self.rows) {
             (None, _) => Ok(Cow::Borrowed(&self.fit)),
             (_, Some(rows)) => {
                 Ok(Cow::Owned(UnitFit::of_rows(&Table::of_frame(rows), &self.options, host)?.0))
             }
             (Some(option), None) => {
                 let problem = format!(
-                    "this value needs the sample's rows, which a fit with over {MOST_RECORDED} values \
-                     keeps only if it has a `unit` key, a `weight` or a `transform`"
+                    "this value needs the sample's rows. A fit lacks them if it was saved without, \
+                     if they are on a cluster, or if it has over {MOST_RECORDED} values and no \
+                     `unit` key, `weight` or `transform`"
                 );
                 Err(Error::option(option, problem))
             }
@@ -212,7 +219,7 @@ impl NestedError {
         let needs_rows = options.mse == Mse::Wild || options.mse.is_jackknife();
         let fit = self.with_rows(needs_rows.then_some("mse"), host)?;
         keyed.keys.check_kinds(&fit.groups)?;
-        let (rows, mut known) = (&keyed.sorted(rows), fit.places());
+        let (rows, mut known) = (&keyed.sorted(rows), Places::new(&fit.areas, &fit.groups));
         let place = |row: usize| known.of(&keyed.keys.values[keyed.codes[row] as usize]);
         let places: Vec<_> = rows.rows().map(place).collect();
         let parts = Parts { population, keyed, rows, places: &places, by_area };

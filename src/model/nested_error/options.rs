@@ -104,6 +104,13 @@ impl NestedErrorOptions {
         self.is_transformed() || self.weight.is_some() || keyed_or_modelled
     }
 
+    /// Whether the moments would do.
+    pub(super) fn fits_moments(&self) -> bool {
+        let fixed =
+            matches!(self.transform, NestedErrorTransform::None | NestedErrorTransform::Log);
+        fixed && self.weight.is_none() && self.unit.is_empty() && self.variance_x.is_empty()
+    }
+
     /// The keys of the units that have the same effects.
     pub(crate) fn group(&self) -> Vec<Input> {
         [&*self.area, &self.subarea].concat()

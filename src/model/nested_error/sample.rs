@@ -2,15 +2,15 @@
 
 use polars::prelude::PlHashMap;
 
-use super::NestedErrorOptions;
+use super::{NestedErrorOptions, SampleMoments};
 use crate::error::{Error, Result, Warning, counted};
 use crate::frame::keys::{Key, Keyed, Keys};
 use crate::frame::layout::{Layout, Reader, Terms};
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::selection::Selection;
-use crate::frame::summary::Summary;
 use crate::frame::table::Table;
 use crate::host::Host;
+use crate::model::fit::{Counts, FitSummary};
 use crate::model::population::{unmatched, warn_of_unmatched};
 use crate::unit::effects::{Nesting, Place};
 use crate::unit::model::{Model, Specification};
@@ -44,28 +44,27 @@ fn nest(groups: &Keys, columns: usize) -> (Keys, Nesting) {
 impl UnitFit {
     /// The first `area_columns` keys are the area's, and any others the subarea's.
     pub fn of_moments(
-        sample: Summary,
+        sample: SampleMoments,
         area_columns: usize,
-        method: NestedErrorMethod,
+        (method, shift): (NestedErrorMethod, f64),
         host: &dyn Host,
     ) -> Result<Self> {
-        let Summary { keys: groups, layout, variance_scale, mut moments, .. } = sample;
-        let terms = Terms::new(Layout(layout.0[..layout.0.len() - 1].to_vec()))?;
-        let mut variables = terms.coded.positions_in(&layout);
-        variables.push(Some(layout.width() - 1));
-        moments.select(&variables);
+        let SampleMoments { groups, covariates, moments, means, variance_scale, .. } = sample;
+        let terms = Terms::new(covariates)?;
         let ((areas, nesting), variance_terms) =
             (nest(&groups, area_columns), Terms::new(Layout(vec![]))?);
         let specification = Specification {
             terms: terms.names.clone(),
             variance_terms: variance_terms.names.clone(),
             method,
-            transform: NestedErrorTransform::None,
-            shift: 0.0,
+            transform: means
+                .as_ref()
+                .map_or(NestedErrorTransform::None, |_| NestedErrorTransform::Log),
+            shift,
             two_fold: area_columns < groups.fields.len(),
             nesting,
         };
-        let model = Model::of_moments(specification, moments, host)?;
+        let model = Model::of_moments(specification, moments, means, host)?;
         Ok(Self { model, areas, groups, units: None, terms, variance_terms, variance_scale })
     }
 
@@ -118,11 +117,20 @@ impl UnitFit {
         Ok((Self { model, areas, groups, units, terms, variance_terms, variance_scale }, rows))
     }
 
-    pub fn places(&self) -> Places {
-        let numbered = |keys: &Keys| {
-            (keys.fields.len(), keys.values.iter().cloned().zip(0..).collect::<PlHashMap<_, _>>())
+    pub fn summary(
+        &self,
+        options: &NestedErrorOptions,
+        rows_dropped: u64,
+        host: &dyn Host,
+    ) -> Result<FitSummary> {
+        let areas = self.model.direct().1;
+        let counts = Counts {
+            rows_used: areas.iter().map(|area| area.count).sum::<f64>() as u64,
+            rows_dropped,
+            sampled_areas: areas.iter().filter(|area| area.count > 0.0).count() as u64,
         };
-        Places { areas: numbered(&self.areas), groups: numbered(&self.groups) }
+        let fitted = self.model.report().uncentred();
+        FitSummary::new(options.title(), &fitted, &self.terms.names, counts, host)
     }
 
     /// Names the sampled areas and subareas that are at none of a population's places.
@@ -153,6 +161,13 @@ pub(crate) struct Places {
 }
 
 impl Places {
+    pub fn new(areas: &Keys, groups: &Keys) -> Self {
+        let numbered = |keys: &Keys| {
+            (keys.fields.len(), keys.values.iter().cloned().zip(0..).collect::<PlHashMap<_, _>>())
+        };
+        Self { areas: numbered(areas), groups: numbered(groups) }
+    }
+
     /// The key begins with the area's columns, and goes on with the subarea's unless it ends there.
     pub fn of(&mut self, key: &Key) -> Place {
         let number = |(columns, known): &mut (usize, PlHashMap<Key, usize>)| {
@@ -175,15 +190,24 @@ fn check_domain(
     let Some(least) = outside.iter().map(|&row| y[row]).min_by(f64::total_cmp) else {
         return Ok(());
     };
+    let places = format!(", at {}", keyed.labels(&outside));
+    Err(outside_domain(options, outside.len() as u64, least, &places))
+}
+
+pub(super) fn outside_domain(
+    options: &NestedErrorOptions,
+    count: u64,
+    least: f64,
+    places: &str,
+) -> Error {
     let problem = format!(
-        "has {} that the transform cannot take, since `{} + shift` must be positive, at {}. The \
+        "has {} that the transform cannot take, since `{} + shift` must be positive{places}. The \
          least is {least}, so give a `shift` above {}, or let transform=\"log_shift\" choose one",
-        counted(outside.len() as u64, "value"),
+        counted(count, "value"),
         options.y.name,
-        keyed.labels(&outside),
         0.0 - least,
     );
-    Err(Error::data(&options.y.name, problem))
+    Error::data(&options.y.name, problem)
 }
 
 /// The key of each of the rows, no two of which may have the same.

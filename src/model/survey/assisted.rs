@@ -212,7 +212,7 @@ impl Survey {
         let AssistedOptions { y, x, by, model } = options;
         let frame = self.projection(&[std::slice::from_ref(y), x, by].concat())?.collect()?;
         let table = Table::of_frame(&frame);
-        let mut batch = Batch::new(self, &table, by, variance)?;
+        let mut batch = Batch::new(self.design(), &table, by, variance)?;
         let rule = if *model == AssistingModel::Logistic { Rule::Share } else { Rule::Finite };
         let response = batch.numbers(y, rule)?;
         let columns = table.many(x)?;

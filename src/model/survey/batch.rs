@@ -1,6 +1,7 @@
 //! One table of a survey's rows, with its domains, sampling units and final weights.
 
-use super::Survey;
+use super::calibration::Calibration;
+use super::options::SurveyOptions;
 use super::sums::Sums;
 use super::units::Units;
 use crate::error::Result;
@@ -13,14 +14,14 @@ use crate::frame::screen::{Faults, Rule, Screen};
 use crate::frame::selection::Selection;
 use crate::frame::table::{Col, Table};
 use crate::survey::replicates::patterns;
-use crate::survey::{Item, NONE, Rows, Totals};
+use crate::survey::{Drawn, Item, NONE, Rows, Totals};
 
 const _: () = assert!(NONE == MISSING);
 
 /// Under `Nulls::Drop` rows stay in place: a missing number is NaN, a missing key has the code
 /// `MISSING`, and a row that lacks part of its design has no weight.
 pub(super) struct Batch<'a> {
-    survey: &'a Survey,
+    options: &'a SurveyOptions,
     pub table: &'a Table<'a>,
     pub domains: Keyed,
     pub rows: Rows,
@@ -38,12 +39,11 @@ pub(super) struct Batch<'a> {
 impl<'a> Batch<'a> {
     /// `variance` is whether one will be wanted.
     pub fn new(
-        survey: &'a Survey,
+        (options, calibration): (&'a SurveyOptions, Option<&Calibration>),
         table: &'a Table<'a>,
         by: &[Input],
         variance: bool,
     ) -> Result<Self> {
-        let options = &survey.options;
         let domains = Keyed::new(&table.many(by)?, table.height)?;
         let mut screen = Screen::new(&domains, options.nulls);
         let mut weights = match table.optional(options.weight.as_ref())? {
@@ -54,9 +54,13 @@ impl<'a> Batch<'a> {
         let replicates = table.many(&options.replicates)?.into_iter();
         let mut replicates: Vec<_> =
             replicates.map(|c| screen.read(c, Rule::Finite)).collect::<Result<_>>()?;
-        let (units, of_rows) = Units::read(options, table, &mut screen)?;
-        let terms =
-            survey.calibration.as_ref().map(|c| c.terms.read(table, &mut screen)).transpose()?;
+        let drawn = match calibration {
+            _ if !options.cluster.is_empty() => Drawn::InClusters,
+            Some(_) => Drawn::Singly,
+            None => Drawn::Pooled,
+        };
+        let (units, of_rows) = Units::read(options, drawn, table, &mut screen)?;
+        let terms = calibration.map(|c| c.terms.read(table, &mut screen)).transpose()?;
         let faults = screen.into_faults();
 
         let mut incomplete: Vec<_> =
@@ -86,17 +90,18 @@ impl<'a> Batch<'a> {
         let patterns = patterns(&weights, &replicates);
         let mut rows = Rows {
             units: by_units.then_some(of_rows),
+            drawn,
             weights,
             replicates,
             patterns,
             auxiliary: terms,
         };
-        if let Some(calibration) = &survey.calibration {
+        if let Some(calibration) = calibration {
             calibration.apply(&mut rows);
         }
         let units = by_units.then_some(units);
         Ok(Self {
-            survey,
+            options,
             variance,
             table,
             domains,
@@ -111,7 +116,7 @@ impl<'a> Batch<'a> {
     /// Reads further columns through a screen.
     pub fn screened<T>(&mut self, read: impl FnOnce(&mut Screen) -> T) -> T {
         let faults = std::mem::take(&mut self.faults);
-        let mut screen = Screen::resume(&self.domains, self.survey.options.nulls, faults);
+        let mut screen = Screen::resume(&self.domains, self.options.nulls, faults);
         let read = read(&mut screen);
         self.faults = screen.into_faults();
         read
@@ -153,13 +158,7 @@ impl<'a> Batch<'a> {
             rows.replicates.clear();
         }
         let replicated = !rows.replicates.is_empty();
-        let clustered = !self.survey.options.cluster.is_empty();
-        let totals = Totals::new(
-            &rows,
-            clustered,
-            (&domains.codes, domains.keys.values.len()),
-            (items, item),
-        );
+        let totals = Totals::new(&rows, (&domains.codes, domains.keys.values.len()), (items, item));
         (Sums { domains: domains.keys, units, replicated, sizes, totals, unplaced }, faults)
     }
 }

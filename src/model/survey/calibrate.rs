@@ -101,7 +101,7 @@ impl Survey {
     pub(crate) fn weight_frame(&self, keep: &[Input]) -> Result<DataFrame> {
         let frame = self.projection(keep)?.collect()?;
         let table = Table::of_frame(&frame);
-        let mut batch = Batch::new(self, &table, &[], false)?;
+        let mut batch = Batch::new(self.design(), &table, &[], false)?;
         batch.check()?;
         let names =
             ["weight"].into_iter().chain(self.options.replicates.iter().map(|r| r.name.as_str()));
@@ -133,7 +133,7 @@ impl Survey {
         let KnownTotals { terms, names, totals } = known;
         let unsolved = Arc::new(Calibration { terms, link, multipliers: vec![], inverses: vec![] });
         let mut survey = Self { calibration: Some(unsolved), ..self.clone() };
-        let mut batch = Batch::new(&survey, &table, &[], false)?;
+        let mut batch = Batch::new(survey.design(), &table, &[], false)?;
         batch.check()?;
         self.warn_of_unplaced(batch.unplaced(), host)?;
         let mut rows = batch.rows;

@@ -1,7 +1,5 @@
 //! Direct estimates by domain: means, totals, ratios, proportions and quantiles.
 
-use std::cell::Cell;
-
 use bon::Builder;
 use polars::prelude::{Column, DataFrame};
 use serde::{Deserialize, Serialize};
@@ -9,20 +7,18 @@ use serde::{Deserialize, Serialize};
 use super::Survey;
 use super::batch::Batch;
 use super::output::{direct_frame, labels};
+use super::tasks::{Categories, category_items};
 use crate::error::{Error, Result};
 use crate::frame::codes::MISSING;
-use crate::frame::keys::{KeyIndex, Keyed, Keys};
 use crate::frame::options::{Input, inputs, refuse_unless};
-use crate::frame::screen::{Faults, Rule};
+use crate::frame::screen::Rule;
 use crate::frame::source::Projection;
 use crate::frame::table::Table;
 use crate::host::Host;
 use crate::model::predict::{DEFAULT_LEVEL, Mse, check_uncertainty};
 use crate::survey::interval::Intervals;
 use crate::survey::quantile::Distribution;
-use crate::survey::{Direct, Item, Statistic};
-
-const MOST_CATEGORIES: usize = 1_000;
+use crate::survey::{Direct, Statistic};
 
 /// What to estimate directly, and for which domains.
 #[derive(Clone, Debug, PartialEq, Builder, Serialize, Deserialize)]
@@ -88,7 +84,7 @@ impl DirectOptions {
         check_uncertainty(self.mse, self.level)
     }
 
-    fn variance(&self) -> bool {
+    pub(super) fn variance(&self) -> bool {
         self.mse != Mse::None
     }
 
@@ -147,19 +143,7 @@ impl Survey {
         options: &DirectOptions,
         host: &dyn Host,
     ) -> Result<DataFrame> {
-        let DirectOptions { y, by, size, denominator, .. } = options;
-        let inputs = [y, size.as_slice(), denominator.as_slice()].concat();
-        let sums = self.stream((by, &inputs), options.variance(), |mut batch| {
-            let mut read = |input| batch.numbers(input, Rule::Finite);
-            let columns =
-                y.iter().map(|y| Ok(read(y)?.into())).collect::<Result<Vec<Cell<_>>>>()?;
-            let denominator = denominator.as_ref().map(read).transpose()?;
-            size.iter().try_for_each(|size| batch.read_sizes(size))?;
-            Ok(batch.sum(y.len(), &|j| Item {
-                numerator: columns[j].take(),
-                denominator: denominator.clone(),
-            }))
-        })?;
+        let (DirectOptions { y, size, .. }, sums) = (options, self.sum(options, None)?);
         let is_total = kind == Kind::Total || size.is_some();
         let statistics = vec![if is_total { Statistic::Total } else { Statistic::Ratio }; y.len()];
         let estimates = self.estimates(&sums, &statistics, host)?;
@@ -191,28 +175,10 @@ impl Survey {
     }
 
     fn proportions(&self, options: &DirectOptions, host: &dyn Host) -> Result<DataFrame> {
-        let categories = self.categories(&options.y)?;
-        let mut items = Vec::new();
-        for (j, keys) in categories.iter().enumerate() {
-            let sorted = keys.order();
-            items.extend(sorted.into_iter().map(|category| (j, category)));
-        }
-        let sums = self.stream((&options.by, &options.y), options.variance(), |mut batch| {
-            let mut columns = Vec::new();
-            for (column, known) in batch.table.many(&options.y)?.into_iter().zip(&categories) {
-                let keyed = Keyed::new(&[column], batch.table.height)?;
-                batch.screened(|screen| screen.codes(column.name, &keyed.codes));
-                columns.push((keyed.keys.positions_in(known)?, keyed.codes));
-            }
-            Ok(batch.sum(items.len(), &|item| {
-                let ((places, codes), category) = (&columns[items[item].0], Some(items[item].1));
-                let indicator = |&code: &u32| match code {
-                    MISSING => f64::NAN,
-                    _ => f64::from(places[code as usize] == category),
-                };
-                codes.iter().map(indicator).collect::<Vec<_>>().into()
-            }))
-        })?;
+        let mut y = options.y.clone();
+        let categories = Projection::new(&*self.source, self.what, &mut y)?.run(&Categories(y))?;
+        let (items, sums) =
+            (category_items(&categories), self.sum(options, Some(categories.clone()))?);
         let estimates = self.estimates(&sums, &vec![Statistic::Ratio; items.len()], host)?;
 
         let texts: Vec<_> =
@@ -225,39 +191,11 @@ impl Survey {
         })
     }
 
-    /// The distinct values of each of these columns, from a pass over them alone.
-    fn categories(&self, columns: &[Input]) -> Result<Vec<Keys>> {
-        let within_limit = |keys: &Keys| match keys.values.len() > MOST_CATEGORIES {
-            true => {
-                Err(Error::data(keys.name(), format!("has more than {MOST_CATEGORIES} categories")))
-            }
-            false => Ok(()),
-        };
-        let distinct = |table: &Table| {
-            let keys = |column| Ok(Keyed::new(&[column], table.height)?.keys);
-            Ok((
-                table.many(columns)?.into_iter().map(keys).collect::<Result<Vec<_>>>()?,
-                Faults::default(),
-            ))
-        };
-        let mut indices: Vec<_> = columns.iter().map(|_| KeyIndex::default()).collect();
-        Projection::new(&*self.source, self.what, &mut columns.to_vec())?.reduce(
-            0,
-            distinct,
-            |total, other| {
-                for ((ours, theirs), index) in total.iter_mut().zip(other).zip(&mut indices) {
-                    index.absorb(ours, theirs);
-                }
-                total.iter().try_for_each(within_limit)
-            },
-        )
-    }
-
     fn quantiles(&self, options: &DirectOptions, host: &dyn Host) -> Result<DataFrame> {
         let DirectOptions { y, by, q, .. } = options;
         let frame = self.projection(&[&**by, y].concat())?.collect()?;
         let table = Table::of_frame(&frame);
-        let mut batch = Batch::new(self, &table, by, options.variance())?;
+        let mut batch = Batch::new(self.design(), &table, by, options.variance())?;
         let columns =
             y.iter().map(|y| batch.numbers(y, Rule::Finite)).collect::<Result<Vec<_>>>()?;
         batch.check()?;

@@ -9,6 +9,7 @@ mod known_totals;
 pub(crate) mod options;
 mod output;
 mod sums;
+pub(crate) mod tasks;
 mod units;
 
 use std::fmt::{self, Debug, Display};
@@ -51,6 +52,10 @@ impl Survey {
     /// The design that it was made with.
     pub fn options(&self) -> &SurveyOptions {
         &self.options
+    }
+
+    fn design(&self) -> (&SurveyOptions, Option<&Calibration>) {
+        (&self.options, self.calibration.as_deref())
     }
 
     /// The columns of the design and the calibration, and these.

@@ -1,5 +1,7 @@
 //! A survey reduced to its sums, and the estimates of every domain from them.
 
+use serde::{Deserialize, Serialize};
+
 use super::Survey;
 use super::batch::Batch;
 use super::units::Units;
@@ -8,17 +10,39 @@ use crate::frame::keys::{KeyIndex, Keys};
 use crate::frame::options::Input;
 use crate::frame::repeated::Repeated;
 use crate::frame::screen::Faults;
+use crate::frame::table::Table;
 use crate::host::Host;
 use crate::numeric::parallel::map_polling;
 use crate::survey::{Direct, Estimator, Statistic, Totals, Variance};
 
-pub(super) struct Sums {
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Sums {
     pub domains: Keys,
-    pub units: Option<Units>,
+    pub(super) units: Option<Units>,
     pub replicated: bool,
     pub sizes: Option<Repeated>,
     pub totals: Totals,
     pub unplaced: u64,
+}
+
+/// Of the domains and of the units of a total.
+pub(super) type Indices = (KeyIndex, KeyIndex);
+
+impl Sums {
+    pub(super) fn merge(&mut self, other: Self, (domains, units): &mut Indices) -> Result<()> {
+        let places = domains.absorb(&mut self.domains, other.domains);
+        if let Some((ours, theirs)) = self.sizes.as_mut().zip(other.sizes) {
+            ours.merge(&theirs, &places, &self.domains)?;
+        }
+        match self.units.as_mut().zip(other.units) {
+            Some((ours, theirs)) => {
+                self.totals.merge(&other.totals, &places, ours.merge(theirs, units)?)
+            }
+            None => self.totals.merge(&other.totals, &places, |unit| unit),
+        }
+        self.unplaced += other.unplaced;
+        Ok(())
+    }
 }
 
 impl Survey {
@@ -31,25 +55,13 @@ impl Survey {
     ) -> Result<Sums> {
         let derived =
             self.calibration.as_ref().map_or(0, |calibration| 2 * calibration.terms.len());
-        let (mut domains, mut units) = (KeyIndex::default(), KeyIndex::default());
-        self.projection(&[by, inputs].concat())?.reduce(
+        let mut indices = Indices::default();
+        let (sums, faults) = self.projection(&[by, inputs].concat())?.reduce(
             derived,
-            |table| sum(Batch::new(self, table, by, variance)?),
-            |total, other| {
-                let places = domains.absorb(&mut total.domains, other.domains);
-                if let Some((ours, theirs)) = total.sizes.as_mut().zip(other.sizes) {
-                    ours.merge(&theirs, &places, &total.domains)?;
-                }
-                match total.units.as_mut().zip(other.units) {
-                    Some((ours, theirs)) => {
-                        total.totals.merge(&other.totals, &places, ours.merge(theirs, &mut units)?)
-                    }
-                    None => total.totals.merge(&other.totals, &places, |unit| unit),
-                }
-                total.unplaced += other.unplaced;
-                Ok(())
-            },
-        )
+            |frame| sum(Batch::new(self.design(), &Table::of_frame(frame), by, variance)?),
+            |total, other| total.merge(other, &mut indices),
+        )?;
+        faults.check().map(|()| sums)
     }
 
     /// For each domain, an estimate of each item. `statistics` has the statistic of each.

@@ -1,5 +1,7 @@
 //! A sample's strata and clusters, gathered over batches and then numbered stage by stage.
 
+use serde::{Deserialize, Serialize};
+
 use super::options::SurveyOptions;
 use crate::error::{EXAMPLES, Error, Result, listed};
 use crate::frame::codes::MISSING;
@@ -7,13 +9,17 @@ use crate::frame::keys::{KeyIndex, Keyed, Keys};
 use crate::frame::repeated::Repeated;
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::table::Table;
+use crate::survey::Drawn;
 use crate::survey::design::{Design, SingleCluster, Stage};
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Units {
     /// The stratum, and then the cluster at each stage.
     keys: Keys,
-    /// Without clusters each row is a unit, and this holds its key. Otherwise each key is one.
+    /// If each row is a unit, this holds its key. Otherwise each key is one.
     rows: Option<Vec<u32>>,
+    /// If the rows are pooled, how many each key has.
+    pooled: Option<Vec<u32>>,
     /// For each stage that has a correction.
     fpc: Vec<Repeated>,
 }
@@ -22,6 +28,7 @@ impl Units {
     /// The units of a table, and that of each row.
     pub fn read(
         options: &SurveyOptions,
+        drawn: Drawn,
         table: &Table,
         screen: &mut Screen,
     ) -> Result<(Self, Vec<u32>)> {
@@ -33,11 +40,19 @@ impl Units {
             fpc.push(Repeated::new(column.name, &screen.read(column, Rule::Positive)?, &keyed)?);
         }
         let Keyed { keys, mut codes, .. } = keyed;
-        let rows = options.cluster.is_empty().then(|| {
+        let pooled = (drawn == Drawn::Pooled).then(|| {
+            let mut counts = vec![0; keys.values.len()];
+            codes
+                .iter()
+                .filter(|&&code| code != MISSING)
+                .for_each(|&code| counts[code as usize] += 1);
+            counts
+        });
+        let rows = (drawn == Drawn::Singly).then(|| {
             let placed = codes.iter_mut().filter(|code| **code != MISSING);
             placed.zip(0..).map(|(code, unit)| std::mem::replace(code, unit)).collect()
         });
-        Ok((Self { keys, rows, fpc }, codes))
+        Ok((Self { keys, rows, pooled, fpc }, codes))
     }
 
     /// Adds `other`, and tells where each of its units now is.
@@ -49,6 +64,10 @@ impl Units {
         let places = index.absorb(&mut self.keys, other.keys);
         for (ours, theirs) in self.fpc.iter_mut().zip(&other.fpc) {
             ours.merge(theirs, &places, &self.keys)?;
+        }
+        if let Some((ours, theirs)) = self.pooled.as_mut().zip(other.pooled) {
+            ours.resize(self.keys.values.len(), 0);
+            places.iter().zip(theirs).for_each(|(&key, count)| ours[key] += count);
         }
         let first_row = self.rows.as_mut().zip(other.rows).map(|(ours, theirs)| {
             let first = ours.len() as u32;
@@ -72,6 +91,7 @@ impl Units {
             units.sort_by_key(|unit| ranks[unit.1]);
         }
         let mut places = vec![0; units.len()];
+        units.retain(|unit| self.pooled.as_ref().is_none_or(|counts| counts[unit.1] > 0));
         (0..).zip(&units).for_each(|(place, unit)| places[unit.0 as usize] = place);
 
         let (mut stages, mut examples) = (Vec::new(), Vec::new());
@@ -84,8 +104,12 @@ impl Units {
                 }
             };
             let parents: Vec<_> = units.chunk_by(share(depth)).collect();
-            let counts: Vec<_> =
+            let members: Vec<_> =
                 parents.iter().map(|p| p.chunk_by(share(depth + 1)).count() as u32).collect();
+            let counts = match &self.pooled {
+                Some(counts) => parents.iter().map(|parent| counts[parent[0].1]).collect(),
+                None => members.clone(),
+            };
             let fractions = match self.fpc.get(s) {
                 Some(fpc) => self.fractions(fpc, &parents, &counts, depth)?,
                 None => vec![0.0; counts.len()],
@@ -93,7 +117,7 @@ impl Units {
             examples.push((depth, parents.iter().map(|parent| parent[0].1).collect::<Vec<_>>()));
             let repeat = |(parent, &count)| std::iter::repeat_n(parent, count as usize);
             stages.push(Stage {
-                parents: (0..).zip(&counts).flat_map(repeat).collect(),
+                parents: (0..).zip(&members).flat_map(repeat).collect(),
                 counts,
                 fractions,
             });

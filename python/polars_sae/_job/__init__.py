@@ -1,0 +1,1 @@
+"""Job files: inputs, a chain of the API's own calls, and outputs."""

@@ -1,0 +1,192 @@
+"""The type of each column of text, from all its values."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import polars as pl
+
+from polars_sae._scan.layout import ROW, Grid
+from polars_sae._scan.settings import Settings
+
+#: The column with the index of each row's file.
+FILE = "file"
+
+_MISSING = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "#NULL!", ".", ".."]
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+_SIGN = "[-+\u2212]?"
+
+#: A leading zero, or more digits than a number can hold.
+_CODE = "^(0[0-9]|[0-9]{19,}$)"
+
+
+def _number(decimal: str) -> str:
+    """The other mark, spaces and apostrophes may group thousands, also in the Indian way."""
+    other = "," if decimal == "." else "."
+    western = f"[1-9][0-9]{{0,2}}([{other}{_SPACES}][0-9]{{3}})+"
+    grouped = f"{western}|[1-9][0-9]?([{other}][0-9]{{2}})+[{other}][0-9]{{3}}"
+    digits = f"(([0-9]+|{grouped})([{decimal}][0-9]*)?|[{decimal}][0-9]+)"
+    return f"^{_SIGN}{digits}([eE][-+]?[0-9]+)?$"
+
+
+#: Perhaps with a unit, or in an accountant's brackets.
+_NUMERIC = (
+    rf"^[(]?{_SIGN}[\p{{Sc}}\s]*{_SIGN}[.,]?[0-9][0-9.,{_SPACES}]*"
+    r"([eE][-+]?[0-9]+)?[%\p{Sc})]?$"
+)
+
+
+@dataclasses.dataclass
+class Column:
+    #: Its name among the cells.
+    key: str
+    name: str
+    #: The type that the user gave it.
+    given: str | None
+    values: pl.Expr = dataclasses.field(init=False)
+    doubt: str = ""
+    counts: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+def settle(
+    rows: pl.LazyFrame, columns: list[Column], grids: list[Grid], settings: Settings
+) -> None:
+    """Gives each column its `values`, and any `doubt`."""
+    missing = _MISSING if settings.null_values is None else list(settings.null_values)
+    for column in columns:
+        cell = pl.col(column.key)
+        column.values = cell if column.given == "text" else pl.when(~cell.is_in(missing)).then(cell)
+    typer = _Typer(rows, grids, settings)
+    typer.count(columns, _plain_counts)
+    # Most columns are plain numbers, and are spared the patterns.
+    others = [c for c in columns if c.given != "text" and not typer.settle_plain(c)]
+    typer.count(others, _pattern_counts)
+    for column in others:
+        fitting = _fitting(column, ".,")
+        typer.seen |= set(fitting if len(fitting) == 1 and not _is_code(column) else [])
+    for column in others:
+        typer.settle_other(column)
+
+
+def _plain_counts(column: Column) -> Mapping[str, pl.Expr]:
+    values = column.values
+    return {
+        "filled": values.count(),
+        "whole": values.cast(pl.Int64, strict=False).count(),
+        "plain": values.cast(pl.Float64, strict=False).count(),
+        "code": values.str.contains(_CODE).any(),
+    }
+
+
+def _pattern_counts(column: Column) -> Mapping[str, pl.Expr]:
+    values = column.values
+    words = pl.when(~values.str.contains(_NUMERIC)).then(values)
+    return {
+        ".": values.str.contains(_number(".")).sum(),
+        ",": values.str.contains(_number(",")).sum(),
+        "has .": values.str.contains(".", literal=True).any(),
+        "has ,": values.str.contains(",", literal=True).any(),
+        "words": words.count(),
+        "one word": words.min() == words.max(),
+        "boolean": values.str.contains("^(?i)(true|false)$").all(),
+        "date": (values.str.len_bytes() == 10).all() & (_dates(values).count() == values.count()),
+        "initials": values.str.contains("^[A-Z]{2}$").all() & (pl.col(column.key) == "NA").any(),
+    }
+
+
+def unguarded(text: pl.Expr) -> pl.Expr:
+    """Without an apostrophe that only keeps a spreadsheet from taking it for a formula."""
+    return text.str.replace("^'([-=+@])", "${1}")
+
+
+def _dates(values: pl.Expr) -> pl.Expr:
+    return values.str.to_date("%Y-%m-%d", strict=False, cache=False)
+
+
+def _is_code(column: Column) -> bool:
+    return column.counts["code"] and column.given != "number"
+
+
+def _fitting(column: Column, marks: str) -> list[str]:
+    """The decimal marks with which all its values are numbers."""
+    return [mark for mark in marks if column.counts[mark] == column.counts["filled"]]
+
+
+class _Typer:
+    def __init__(self, rows: pl.LazyFrame, grids: list[Grid], settings: Settings) -> None:
+        self.rows, self.grids, self.settings = rows, grids, settings
+        self.usual = settings.decimal or grids[0].usual_decimal
+        #: The decimal marks that some column is sure to have.
+        self.seen: set[str] = set()
+
+    def count(self, columns: list[Column], of: Callable[[Column], Mapping[str, pl.Expr]]) -> None:
+        wanted = [(column, *item) for column in columns for item in of(column).items()]
+        if wanted:
+            query = self.rows.select(item[2].alias(str(i)) for i, item in enumerate(wanted))
+            counts = query.collect(engine="streaming").row(0)
+            for (column, name, _), count in zip(wanted, counts, strict=True):
+                column.counts[name] = count
+
+    def settle_plain(self, column: Column) -> bool:
+        counts = column.counts
+        if _is_code(column):
+            return False
+        if counts["whole"] == counts["filled"]:
+            column.values = column.values.cast(pl.Int64 if counts["filled"] else pl.Float64)
+        elif counts["plain"] == counts["filled"] and self.usual == ".":
+            column.values = column.values.cast(pl.Float64)
+            self.seen.add(".")
+        else:
+            return False
+        return True
+
+    def settle_other(self, column: Column) -> None:
+        counts, values = column.counts, column.values
+        as_text = f'types={{"{column.name}": "text"}}'
+        mostly_numbers = counts["words"] < counts["filled"] and (
+            2 * counts["words"] <= counts["filled"] or counts["one word"]
+        )
+        if counts["date"] and column.given is None:
+            column.values = _dates(values)
+        elif counts["boolean"] and column.given is None:
+            column.values = values.str.to_lowercase() == "true"
+        elif _is_code(column):
+            column.values = unguarded(values)
+        elif fitting := _fitting(column, self.settings.decimal or ".,"):
+            self._settle_number(column, fitting)
+        elif mostly_numbers or column.given == "number":
+            mark = self.settings.decimal or max(".,", key=lambda mark: counts[mark])
+            remedy = f"list it in `null_values` if it is missing, pass `decimal`, or pass {as_text}"
+            odd = ~values.str.contains(_number(mark))
+            self._doubt(column, odd, f"is no plain number, though it looks numeric; {remedy}")
+        elif counts["initials"] and self.settings.null_values is None:
+            problem = f'may be a code or a missing value; pass {as_text} or null_values=["NA"]'
+            self._doubt(column, pl.col(column.key) == "NA", problem)
+        else:
+            column.values = unguarded(values)
+
+    def _settle_number(self, column: Column, fitting: list[str]) -> None:
+        marks = [mark for mark in ".," if column.counts[f"has {mark}"]]
+        if len(fitting) > 1 and marks:
+            # Values such as 1,234 are read as the other columns are, or as such files usually are.
+            fitting = list(self.seen or {self.usual} & set(marks))
+            if len(fitting) != 1:
+                problem = 'may have a decimal mark or a mark of thousands; pass decimal="." or ","'
+                return self._doubt(column, column.values.str.contains("[.,]"), problem)
+        mark, values = fitting[0], column.values
+        grouping = _SPACES + ("," if mark == "." else ".")
+        values = values.str.replace_all(f"[{grouping}]", "")
+        values = values.str.replace_many([mark, "\u2212"], [".", "-"])
+        whole = mark not in marks and self._are_whole(values)
+        column.values = values.cast(pl.Int64 if whole else pl.Float64)
+
+    def _are_whole(self, values: pl.Expr) -> bool:
+        whole = self.rows.select(values.cast(pl.Int64, strict=False).count() == values.count())
+        return bool(whole.collect(engine="streaming").item())
+
+    def _doubt(self, column: Column, odd: pl.Expr, problem: str) -> None:
+        file, row, value = (
+            self.rows.filter(odd).select(FILE, ROW, column.key).head(1).collect().row(0)
+        )
+        place = f"in row {row} of {self.grids[file].path}"
+        column.doubt = f'column `{column.name}` has "{value}" {place}, which {problem}'

@@ -1,0 +1,98 @@
+"""A sheet of a workbook, as the text of its cells."""
+
+import datetime
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from polars_sae import _native
+from polars_sae._errors import FileError, OptionError, require_extra
+from polars_sae._scan.files import reading
+from polars_sae._scan.layout import HEAD, Grid, find_header
+from polars_sae._scan.settings import Settings
+
+Rows = list[list[object]]
+
+
+def read(path: Path, settings: Settings) -> Grid:
+    with reading(path):
+        is_xml = path.suffix.lower() not in (".xls", ".xlsb", ".ods")
+        values = (_read_xlsx if is_xml else _read_other)(path, settings.sheet)
+    rows = [[_text(value, settings.decimal or ".") for value in row] for row in values]
+    width = max(map(len, rows), default=0)
+    rows = [row + [""] * (width - len(row)) for row in rows]
+    index = find_header(path, rows[: HEAD + (settings.header_row or 0)], settings)
+    schema = dict.fromkeys(map(str, range(width)), pl.String)
+    cells = pl.DataFrame(rows[index + 1 :], schema, orient="row")
+    return Grid(path, rows[index], index + 1, cells.lazy(), ".")
+
+
+def _text(value: object, decimal: str) -> str:
+    if isinstance(value, float):
+        whole = value.is_integer() and abs(value) < 2**53
+        return str(int(value)) if whole else repr(value).replace(".", decimal)
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return str(value.date())
+    return "" if value is None else str(value)
+
+
+def _choose(path: Path, sheet: str | None, names: list[str], used: list[str]) -> str:
+    """The `used` sheets are those that are visible and have something in them."""
+    if sheet is not None and sheet not in names:
+        hint = _native.suggestion(sheet, names)
+        raise OptionError(f"option `sheet`: {path} has no sheet `{sheet}`; {hint}")
+    if sheet is None and len(used) > 1:
+        listed = ", ".join(f"`{name}`" for name in used)
+        raise FileError(f"the file {path} has the sheets {listed}; pass the `sheet` to read")
+    return sheet or (used or names)[0]
+
+
+def _read_xlsx(path: Path, sheet: str | None) -> Rows:
+    """openpyxl is slow, but it alone shows formats, errors, and formulas that have no value."""
+    openpyxl = require_extra("openpyxl", "excel")
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        for each in book.worksheets:
+            each.reset_dimensions()
+        visible = (each for each in book.worksheets if each.sheet_state == "visible")
+        used = [s.title for s in visible if any(v is not None for row in s.values for v in row)]
+        name = _choose(path, sheet, book.sheetnames, used)
+        rows, blank = [], set()
+        for row in book[name].rows:
+            rows.append([_shown(cell) for cell in row])
+            stored = (cell for cell in row if cell.value is None and hasattr(cell, "coordinate"))
+            blank |= {cell.coordinate for cell in stored if cell.data_type == "n"}
+        if blank:
+            _refuse_uncomputed(path, openpyxl.load_workbook(file, read_only=True)[name], blank)
+    return rows
+
+
+def _shown(cell: Any) -> object:
+    """A code may be a number that only its format gives leading zeros."""
+    if type(cell.value) is int and cell.value >= 0 and re.fullmatch("00+", cell.number_format):
+        return str(cell.value).zfill(len(cell.number_format))
+    return cell.value
+
+
+def _refuse_uncomputed(path: Path, sheet: Any, blank: set[str]) -> None:
+    sheet.reset_dimensions()
+    for cell in (cell for row in sheet.rows for cell in row):
+        if cell.data_type == "f" and cell.coordinate in blank:
+            raise FileError(
+                f"the file {path} has a formula with no value in cell {cell.coordinate}; open "
+                "and save it in a spreadsheet program"
+            )
+
+
+def _read_other(path: Path, sheet: str | None) -> Rows:
+    calamine = require_extra("python_calamine", "excel")
+    with calamine.CalamineWorkbook.from_path(path) as book:
+        shown = calamine.SheetVisibleEnum.Visible
+        visible = (each.name for each in book.sheets_metadata if each.visible == shown)
+        used = [name for name in visible if book.get_sheet_by_name(name).height]
+        name = _choose(path, sheet, book.sheet_names, used)
+        return list(book.get_sheet_by_name(name).to_python(skip_empty_area=False))

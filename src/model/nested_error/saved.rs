@@ -1,0 +1,51 @@
+//! What a saved nested-error fit holds: the sample's moments, its rows, or both.
+
+use super::{NestedError, NestedErrorOptions, SampleMoments};
+use crate::error::{Error, Result};
+use crate::frame::options::Options;
+use crate::host::Host;
+use crate::model::saved::{Data, Saved, incomplete, write};
+
+impl NestedError {
+    /// The same as [`save`](Self::save), with the moments of each area and none of the sample's
+    /// rows. A fit with a `weight`, a `unit` key, `variance_x` or a chosen transform needs the rows.
+    pub fn save_without_rows(&self, path: impl AsRef<std::path::Path>) -> Result<()> {
+        write(path.as_ref(), &self.to_bytes(false)?)
+    }
+}
+
+impl Saved for NestedError {
+    type Options = NestedErrorOptions;
+
+    fn data(&self, rows: bool) -> Result<Data> {
+        let (fit, rows) = (&self.fit, self.rows.clone().filter(|_| rows));
+        if rows.is_some() && self.options.keeps_rows() {
+            return Ok(Data { rows, ..Data::default() });
+        } else if !self.options.fits_moments() {
+            let problem = format!("cannot be false, since {NEEDS_ROWS}");
+            return Err(Error::option("rows", problem));
+        }
+        let means = || fit.model.direct().0.iter().map(|group| group.mean()).collect();
+        let moments = SampleMoments {
+            groups: fit.groups.clone(),
+            covariates: fit.terms.observed.clone(),
+            moments: fit.model.fit.moments.clone(),
+            means: self.options.is_transformed().then(means),
+            variance_scale: fit.variance_scale.clone(),
+            rows_dropped: self.summary.rows_dropped,
+        };
+        Ok(Data { rows, moments: Some(moments), ..Data::default() })
+    }
+
+    fn restore(options: NestedErrorOptions, data: Data, host: &dyn Host) -> Result<Self> {
+        let Some(moments) = data.moments else {
+            return Self::fit_source(&data.rows.ok_or_else(incomplete)?, options, host);
+        };
+        options.check()?;
+        moments.check(&options)?;
+        Self::of_moments(moments, options, data.rows, host)
+    }
+}
+
+pub(super) const NEEDS_ROWS: &str = "a fit with a `weight`, a `unit` key, `variance_x` or any \
+                                     transform but \"log\" needs the sample's rows";

@@ -1,0 +1,53 @@
+//! Saved fits, which Python and Rust share.
+
+use polars::prelude::*;
+use polars_sae::{
+    Error, Fit, Mse, NestedError, NestedErrorOptions, Population, PredictOptions, load,
+};
+
+use crate::{ROOT, assert_close, floats, scan};
+
+fn predict(fit: &Fit) -> DataFrame {
+    let options = &PredictOptions::builder().mse(Mse::None).build();
+    let predicted = match fit {
+        Fit::NestedError(fit) => fit.predict(Population::Census(scan("schools.csv")), options),
+        Fit::FayHerriot(fit) => fit.predict(options),
+        Fit::SpatialFayHerriot(fit) => fit.predict(options),
+        Fit::RaoYu(fit) => fit.predict(options),
+        Fit::MultivariateFayHerriot(fit) => fit.predict(options),
+        Fit::PoissonGamma(fit) => fit.predict(options),
+        Fit::BetaBinomial(fit) => fit.predict(options),
+        _ => panic!("{fit:?} has no prediction here"),
+    };
+    predicted.unwrap()
+}
+
+#[test]
+fn what_python_saved_gives_what_it_gave() {
+    let paths = std::fs::read_dir(format!("{ROOT}/tests/formats/fit-1")).unwrap();
+    let paths: Vec<_> = paths.map(|entry| entry.unwrap().path()).collect();
+    assert!(paths.len() > 20);
+    for path in paths.iter().filter(|path| path.extension().unwrap() == "fit") {
+        let file = std::fs::File::open(path.with_extension("parquet")).unwrap();
+        let expected = floats(&ParquetReader::new(file).finish().unwrap(), "estimate");
+        assert_close(&floats(&predict(&load(path).unwrap()), "estimate"), &expected, 1e-6);
+    }
+}
+
+#[test]
+fn a_fit_comes_back_and_a_truncated_one_does_not() {
+    let path = format!("{}/schools.fit", env!("CARGO_TARGET_TMPDIR"));
+    let options = NestedErrorOptions::builder().y("api00").x(["meals", "stype"]).area(["county"]);
+    let fit = NestedError::fit(scan("schools_stratified.csv"), &options.build()).unwrap();
+    let expected = predict(&Fit::NestedError(fit.clone()));
+    for save in
+        [|f: &NestedError, p: &str| f.save(p), |f: &NestedError, p: &str| f.save_without_rows(p)]
+    {
+        save(&fit, &path).unwrap();
+        assert!(predict(&load(&path).unwrap()).equals_missing(&expected));
+    }
+    std::fs::write(&path, &std::fs::read(&path).unwrap()[..100]).unwrap();
+    assert!(
+        matches!(load(&path), Err(Error::File { problem, .. }) if problem.contains("truncated"))
+    );
+}
