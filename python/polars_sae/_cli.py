@@ -1,6 +1,7 @@
 """The command `polars-sae`."""
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -93,6 +94,8 @@ def _terminate(*_: object) -> NoReturn:
 
 def main(arguments: list[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     log = Log(verbose=options.verbose or sys.stdout.isatty())
     earlier = signal.signal(signal.SIGTERM, _terminate)
     try:

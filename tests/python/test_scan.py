@@ -253,6 +253,8 @@ def test_workbooks(tmp_path):
     assert_frame_equal(sae.scan(path).collect(), CLEAN, check_exact=True)
 
     workbook(path, notes=[["Made by hand"]], data=[header, *rows])
+    assert_frame_equal(sae.scan(path).collect(), CLEAN)
+    workbook(path, notes=[["Made", "by hand"]], data=[header, *rows])
     with refused(sae.FileError, "`notes`, `data`", "`sheet`"):
         sae.scan(path)
     assert_frame_equal(sae.scan(path, sheet="data").collect(), CLEAN)
@@ -261,6 +263,11 @@ def test_workbooks(tmp_path):
         sae.scan(workbook(path, data=[["a", "b"], [1, 2], [2, "=1+1"]]))
     with refused(sae.DataError, "#DIV/0!", in_query=True):
         sae.scan(workbook(path, data=[["a", "b"], [1, 2], [2, "#DIV/0!"]])).collect()
+
+    workbook(path, data=[["number", "text"], [1.234, "1.234"], [1.5, "12"]])
+    with refused(sae.DataError, "`text`", "decimal", in_query=True):
+        sae.scan(path).collect()
+    assert sae.scan(path, decimal=",").collect().rows() == [(1.234, 1234), (1.5, 12)]
 
     old = xlwt.Workbook()
     sheet = old.add_sheet("data")

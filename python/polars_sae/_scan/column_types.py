@@ -80,7 +80,8 @@ def _plain_counts(column: Column) -> Mapping[str, pl.Expr]:
 
 def _pattern_counts(column: Column) -> Mapping[str, pl.Expr]:
     values = column.values
-    words = pl.when(~values.str.contains(_NUMERIC)).then(values)
+    dotted_date = values.str.contains(r"^[0-9]{1,2}\.[0-9]{1,2}\.[0-9]{4}$")
+    words = pl.when(dotted_date | ~values.str.contains(_NUMERIC)).then(values)
     return {
         ".": values.str.contains(_number(".")).sum(),
         ",": values.str.contains(_number(",")).sum(),
@@ -169,7 +170,7 @@ class _Typer:
         marks = [mark for mark in ".," if column.counts[f"has {mark}"]]
         if len(fitting) > 1 and marks:
             # Values such as 1,234 are read as the other columns are, or as such files usually are.
-            fitting = list(self.seen or {self.usual} & set(marks))
+            fitting = list(self.seen or {self.usual} & set(marks)) if self.usual else []
             if len(fitting) != 1:
                 problem = 'may have a decimal mark or a mark of thousands; pass decimal="." or ","'
                 return self._doubt(column, column.values.str.contains("[.,]"), problem)

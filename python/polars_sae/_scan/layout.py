@@ -27,7 +27,7 @@ class Grid:
     header: list[str]
     header_row: int
     rows: pl.LazyFrame
-    #: The decimal mark that its kind of file usually has, if there is one.
+    #: The decimal mark that its kind of file usually has. Text in a workbook has none.
     usual_decimal: str
 
 

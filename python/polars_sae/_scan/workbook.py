@@ -1,8 +1,10 @@
 """A sheet of a workbook, as the text of its cells."""
 
 import datetime
+import itertools
 import re
 import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,20 +29,29 @@ def read(path: Path, settings: Settings) -> Grid:
     index = find_header(path, rows[: HEAD + (settings.header_row or 0)], settings)
     schema = dict.fromkeys(map(str, range(width)), pl.String)
     cells = pl.DataFrame(rows[index + 1 :], schema, orient="row")
-    return Grid(path, rows[index], index + 1, cells.lazy(), ".")
+    return Grid(path, rows[index], index + 1, cells.lazy(), "")
 
 
 def _text(value: object, decimal: str) -> str:
     if isinstance(value, float):
         whole = value.is_integer() and abs(value) < 2**53
-        return str(int(value)) if whole else repr(value).replace(".", decimal)
+        # A fourth decimal tells a number from text such as 1.234, whose point may group thousands.
+        digits = re.sub(r"^-?[1-9]\d{0,2}\.\d{3}$", r"\g<0>0", repr(value))
+        return str(int(value)) if whole else digits.replace(".", decimal)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return str(value.date())
     return "" if value is None else str(value)
 
 
-def _choose(path: Path, sheet: str | None, names: list[str], used: list[str]) -> str:
-    """The `used` sheets are those that are visible and have something in them."""
+def _choose(
+    path: Path,
+    sheet: str | None,
+    names: list[str],
+    visible: Mapping[str, Iterable[Iterable[object]]],
+) -> str:
+    """A sheet with one column is taken for notes, if another has more."""
+    widths = {name: _width(rows) for name, rows in visible.items() if sheet is None}
+    used = [name for name, width in widths.items() if 0 < width == max(widths.values())]
     if sheet is not None and sheet not in names:
         hint = _native.suggestion(sheet, names)
         raise OptionError(f"option `sheet`: {path} has no sheet `{sheet}`; {hint}")
@@ -48,6 +59,12 @@ def _choose(path: Path, sheet: str | None, names: list[str], used: list[str]) ->
         listed = ", ".join(f"`{name}`" for name in used)
         raise FileError(f"the file {path} has the sheets {listed}; pass the `sheet` to read")
     return sheet or (used or names)[0]
+
+
+def _width(rows: Iterable[Iterable[object]]) -> int:
+    """Of the fullest of the first rows, up to 2."""
+    widths = (sum(value not in (None, "") for value in row) for row in itertools.islice(rows, HEAD))
+    return min(max(widths, default=0), 2)
 
 
 def _read_xlsx(path: Path, sheet: str | None) -> Rows:
@@ -58,9 +75,8 @@ def _read_xlsx(path: Path, sheet: str | None) -> Rows:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         for each in book.worksheets:
             each.reset_dimensions()
-        visible = (each for each in book.worksheets if each.sheet_state == "visible")
-        used = [s.title for s in visible if any(v is not None for row in s.values for v in row)]
-        name = _choose(path, sheet, book.sheetnames, used)
+        visible = {s.title: s.values for s in book.worksheets if s.sheet_state == "visible"}
+        name = _choose(path, sheet, book.sheetnames, visible)
         rows, blank = [], set()
         for row in book[name].rows:
             rows.append([_shown(cell) for cell in row])
@@ -93,6 +109,6 @@ def _read_other(path: Path, sheet: str | None) -> Rows:
     with calamine.CalamineWorkbook.from_path(path) as book:
         shown = calamine.SheetVisibleEnum.Visible
         visible = (each.name for each in book.sheets_metadata if each.visible == shown)
-        used = [name for name in visible if book.get_sheet_by_name(name).height]
-        name = _choose(path, sheet, book.sheet_names, used)
+        rows = {name: book.get_sheet_by_name(name).to_python(nrows=HEAD) for name in visible}
+        name = _choose(path, sheet, book.sheet_names, rows)
         return list(book.get_sheet_by_name(name).to_python(skip_empty_area=False))
