@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 import polars as pl
 
 from polars_sae import _native
+from polars_sae._errors import OptionError
 from polars_sae._fit import Fit
 from polars_sae._indicators import (
     USUAL,
@@ -147,7 +148,9 @@ class NestedError(Fit[_native.NestedError]):
             rows: Whether it holds the respondents' rows, if the fit does. Without them it has each
                 area's moments, which do not serve a jackknife or the wild bootstrap.
         """
-        _native.write(path_option(path), self._native.to_bytes(bool(rows)))
+        if not isinstance(rows, bool):
+            raise OptionError(f"option `rows`: takes true or false, not {rows!r}")
+        _native.write(path_option(path), self._native.to_bytes(rows))
 
     @known_options
     def predict(

@@ -49,9 +49,11 @@ class Cluster:
         They are results of a query, so Spark keeps just one of a task's attempts. It holds them
         until they are fetched, so that the driver has only a couple at a time.
         """
-        work = functools.partial(_reply, _native.__version__, task)
+        work = functools.partial(_reply, _native.__version__, columns, task)
         schema = "reply binary, error string, message string"
-        replies = self._select(columns).mapInArrow(work, schema).persist()
+        # PySpark would take a dot in a name for a field of a struct.
+        plain = [f"c{j}" for j in range(len(columns))]
+        replies = self._select(columns).toDF(*plain).mapInArrow(work, schema).persist()
         try:
             replies.count()
             for row in replies.toLocalIterator(prefetchPartitions=True):
@@ -65,13 +67,16 @@ class Cluster:
         return self._frame.select(*("`" + name.replace("`", "``") + "`" for name in columns))
 
 
-def _reply(version: str, task: tuple[str, bytes], batches: Iterator[Any]) -> Iterator[Any]:
+def _reply(
+    version: str, columns: list[str], task: tuple[str, bytes], batches: Iterator[Any]
+) -> Iterator[Any]:
     """On an executor. A fault of the data is a result too, since trying again would not mend it."""
     import pyarrow as pa
     from pyspark import TaskContext
 
     from polars_sae._source import Source
 
+    batches = (batch.rename_columns(columns) for batch in batches)
     first, context = next(batches, None), TaskContext.get()
     if first is None or context is None:
         return

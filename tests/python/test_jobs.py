@@ -221,6 +221,7 @@ def test_a_fit_is_saved_by_one_job_and_used_by_another(job, command):
     assert command("run", again) == (0, "")
     assert output(job).equals(first)
     assert manifest(job)["other_files"][0]["path"] == "out/m.fit"
+    assert "true or false" in command("run", JOB + '"a.fit" = { from = "fit", rows = "false" }')[1]
     assert "is an input" in command("run", again + '"out/m.fit" = "fit"')[1]
     assert (
         "`mse`"
@@ -326,7 +327,7 @@ def test_joins_and_filters_lose_nothing_in_silence(job, command):
     steps = """
         [steps]
         few = { call = "sql", query = "SELECT * FROM areas", filter = "y > 0 AND area > 1" }
-        both = { call = "join", data = "few", other = "areas", on = "area" }
+        both = { call = "join", data = "few", other = "areas", on = "area", suffix = "_all" }
         [outputs]
         "out/a.parquet" = "both"
     """
@@ -334,6 +335,7 @@ def test_joins_and_filters_lose_nothing_in_silence(job, command):
     assert (code, "null in 3 of 30" in message, ": 0, 1, 27, 28, 29" in message) == (0, True, True)
     code, message = command("run", INPUTS + steps.replace('other = "areas"', 'other = "sample"'))
     assert (code, "repeats keys: 1, 2" in message) == (3, True)
+    assert "`x1` is in both" in command("check", INPUTS + steps.replace(', suffix = "_all"', ""))[1]
 
 
 def test_text_is_never_a_formula(job, command):

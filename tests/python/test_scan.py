@@ -104,6 +104,23 @@ def test_the_last_of_a_million_rows_counts_for_the_type(scan, last, value):
         ("a,b,c\nx,1,1\ny,2,1\n,,\nSource: us,,\n", ["last_row=3"], {"last_row": 3}, [1, 2]),
         ("a,b,c\nx,1,1\ny,2,1\nSource: us\n", ["line 4", "last_row"], {"last_row": 3}, [1, 2]),
         ("Table,Incomes\na,b\nx,1\ny,2\n", ["header_row"], {"header_row": 2}, [1, 2]),
+        ("Income,by,\narea,b,2024\nx,1,2\ny,2,4\n", ["header_row"], {"header_row": 2}, [1, 2]),
+        ("a,b\nx,1\ny,2\nTotal,3\nSource: us,\n", ["last_row=3"], {"last_row": 3}, [1, 2]),
+        ("a,b\nx,1\ny,2\n\nSource: us,\n", ["last_row=3"], {"last_row": 3}, [1, 2]),
+        ("a\tb\n0,5\t1.234\n1,5\t8\n", ["decimal"], {"decimal": ","}, [1234, 8]),
+        (
+            "a;b\n1.1;1,234\n2.3;8\n",
+            ["decimal"],
+            {"decimal": ",", "types": {"a": "text"}},
+            [1.234, 8],
+        ),
+        ("a,b\nx,01.5\ny,10.5\n", ["number or a code"], {"types": {"b": "number"}}, [1.5, 10.5]),
+        (
+            "a,b\nx,1\nx,-9.0\nx,:\nx,-\nx,:\n",
+            ["null_values"],
+            {"null_values": [":", "-", -9]},
+            [1, *[None] * 4],
+        ),
         ("b\n1,5\n2,5\n", ["separator"], {"separator": ";"}, [1.5, 2.5]),
         ("a,c;b\nx,y;1\nz,w;2\n", ["separator"], {"separator": ";"}, [1, 2]),
     ],
@@ -149,6 +166,7 @@ def test_types_and_names(scan):
     first = (0, 1, 2, 0.5, datetime.date(2024, 1, 31), True, "12345678901234567890", 5, '5" pipe')
     assert table.row(0) == first
     assert table["note"][1] == "two\nlines"
+    assert scan('"","x"\n"Alameda",1.5\n"Butte",2\n').rows() == [("Alameda", 1.5), ("Butte", 2)]
     assert scan("a,b\n").shape == (0, 2)
 
 
@@ -191,7 +209,8 @@ def test_globs_and_partitions(tmp_path):
         folder = tmp_path / "hive [1]" / "year=2024" / f"county={county}"
         folder.mkdir(parents=True)
         part.drop("county", "year").write_parquet(folder / "0.parquet")
-    (tmp_path / "hive [1]" / "_SUCCESS").touch()
+    (tmp_path / "hive [1]" / "_temporary").mkdir()
+    table.write_parquet(tmp_path / "hive [1]" / "_temporary" / "0.parquet")
     for path in ["hive [1]", "hive*/**/*.parquet"]:
         read = sae.scan(tmp_path / path).collect()
         assert_frame_equal(read, table, check_row_order=False, check_column_order=False)
@@ -201,6 +220,17 @@ def test_globs_and_partitions(tmp_path):
         sae.scan(tmp_path / "A.csv.")
     with refused(sae.FileError, "no files"):
         sae.scan(tmp_path / "*.dta")
+
+
+@pytest.mark.parametrize("format", ["csv", "parquet"])
+def test_partitions_are_the_folders_below_the_path(tmp_path, format):
+    folder = tmp_path / "run=9" / "data"
+    for key in ["01", "a%2Fb"]:
+        (folder / f"key={key}" / "n=5").mkdir(parents=True)
+        getattr(CLEAN, f"write_{format}")(folder / f"key={key}" / "n=5" / f"0.{format}")
+    expected = pl.concat(CLEAN.with_columns(key=pl.lit(key)) for key in ["01", "a/b"])
+    assert_frame_equal(sae.scan(folder).collect(), expected)
+    assert_frame_equal(sae.scan(folder / "key=01" / "*" / "*").collect(), expected[:4])
 
 
 @pytest.mark.parametrize(
@@ -229,6 +259,8 @@ def test_value_labels_and_declared_missing_values(tmp_path):
     labels = {"school": {1: "primary", 2: "higher"}}
     pyreadstat.write_sav(table, path, variable_value_labels=labels, missing_ranges={"school": [9]})
     assert sae.scan(path).collect()["school"].to_list() == [2, 1, None, 3]
+    pyreadstat.write_sav(table, tmp_path / "b.sav", variable_format={"school": "N3"})
+    assert sae.scan(tmp_path / "b.sav").collect()["school"][0] == "002"
     school = sae.scan(path, labels="school").collect()["school"]
     assert school.to_list() == ["higher", "primary", None, "3"]
     assert school.dtype == pl.Enum(["primary", "higher", "3"])
@@ -241,7 +273,7 @@ def workbook(path, **sheets):
         for row in rows:
             sheet.append(row)
     for cell in sheet["A"]:
-        cell.number_format = "00000"
+        cell.number_format = "00000_ ;@"
     book.save(path)
     return path
 
@@ -268,6 +300,9 @@ def test_workbooks(tmp_path):
     with refused(sae.DataError, "`text`", "decimal", in_query=True):
         sae.scan(path).collect()
     assert sae.scan(path, decimal=",").collect().rows() == [(1.234, 1234), (1.5, 12)]
+    assert (
+        sae.scan(path, types={"number": "text", "text": "text"}).collect().row(0) == ("1.234",) * 2
+    )
 
     old = xlwt.Workbook()
     sheet = old.add_sheet("data")

@@ -85,13 +85,15 @@ def test_indicators_with_their_bootstrap(spark, model, mse):
 
 @pytest.mark.parametrize("design", [TWO_STAGES, {"weight": "weight", "strata": "stratum"}])
 def test_taylor_estimates(spark, design):
-    data = MULTISTAGE.with_columns(half=pl.col("psu") % 2, high=pl.col("y") > pl.median("y"))
+    data = MULTISTAGE.with_columns(
+        half=pl.col("psu") % 2, **{"y.a b": pl.col("y") > pl.median("y")}
+    )
     here, there = sae.Survey(data, **design), sae.Survey(spark(data), **design)
     for method, *columns in [
         ("mean", "y"),
         ("total", "y"),
         ("ratio", "y", "ssu"),
-        ("proportion", "high"),
+        ("proportion", "y.a b"),
     ]:
         assert_same(
             getattr(there, method)(*columns, by="half"), getattr(here, method)(*columns, by="half")

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from polars_sae import _native, _scan
-from polars_sae._errors import DataError, OptionError
+from polars_sae._errors import OptionError
 from polars_sae._fit import Fit
 from polars_sae._job import calls, tables
 from polars_sae._job.file import Job, Options, words_in
@@ -25,6 +25,7 @@ SHAPING = ("columns", "filter")
 class Input:
     files: Files
     frame: pl.LazyFrame
+    doubts: dict[str, str]
 
 
 def open_input(job: Job, options: Options, words: list[str]) -> Input:
@@ -43,10 +44,7 @@ def open_input(job: Job, options: Options, words: list[str]) -> Input:
         return spellings[column] + bracket + level if column in spellings else usual
 
     table = _scan.read(files, settings, spell)
-    for name, doubt in table.doubts.items():
-        if name in words:
-            raise DataError(doubt)
-    return Input(files, table.frame)
+    return Input(files, table.frame, table.doubts)
 
 
 def words_of_fits(fits: list[Fit[Any]]) -> list[str]:

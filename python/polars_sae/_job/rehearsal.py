@@ -34,7 +34,7 @@ _ASSISTED: dict[str, pl.DataType] = {
 
 #: The columns that a method may add to those.
 _OWN: dict[str, dict[str, pl.DataType]] = {
-    "predict": dict.fromkeys(["direct", "synthetic", "shrinkage", "size"], _NUMBER)
+    "predict": dict.fromkeys(["direct", "synthetic", "shrinkage"], _NUMBER)
     | {"mse_fallback": pl.Boolean()},
     "indicators": {"indicator": pl.String(), "poverty_line": _NUMBER, "size": _NUMBER},
     "greg": _ASSISTED,
@@ -153,6 +153,11 @@ def _estimates(
         raise Unknown
     by = columns(arguments, "by") if "by" in arguments else columns(model, "area", "subarea")
     schema = {key: frames[key] for key in [*by, *columns(model, "time")] if key in frames}
+    if "mse_fallback" in own and "by" in arguments:
+        sized = {"size": _NUMBER} if {"size", "census"} & set(arguments) else {}
+        own = sized | {"mse_fallback": pl.Boolean()}
+    elif "mse_fallback" in own and "benchmark" in arguments:
+        own = own | {"unbenchmarked": _NUMBER}
     if isinstance(model.get("y"), list):
         schema["response"] = pl.String()
     return pl.DataFrame(schema=schema | _COMMON | own)

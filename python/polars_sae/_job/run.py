@@ -6,6 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
+from polars_sae._errors import DataError
 from polars_sae._fit import load
 from polars_sae._job import outputs
 from polars_sae._job.chain import Chain, Input, open_input, words_of_fits
@@ -32,6 +33,20 @@ def check(path: Path, log: Log) -> Checked:
     for name, options in job.inputs.items():
         with log.place(f"input `{name}`", options["path"]):
             inputs[name] = open_input(job, options, words)
+    for name, each in inputs.items():
+        # If another input has the column too, only a run can tell which is meant.
+        others = [
+            c
+            for k, other in inputs.items()
+            if k != name
+            for c in other.frame.collect_schema()
+            if c not in other.doubts
+        ]
+        for column in (
+            column for column in each.doubts if column in words and column not in others
+        ):
+            with log.place(f"input `{name}`"):
+                raise DataError(each.doubts[column])
 
     rehearsal = Rehearsal(job, log)
     with log.muted():

@@ -58,6 +58,7 @@ def join(
     other: pl.LazyFrame,
     on: Names,
     unmatched: Literal["warn", "drop"] = "warn",
+    suffix: str | None = None,
 ) -> pl.LazyFrame:
     """Every row of `data`, in order, with the columns of the row of `other` that has its key."""
     keys, ours, right = names("on", on), data.collect_schema(), other.collect()
@@ -67,6 +68,11 @@ def join(
         raise OptionError('option `unmatched`: takes "warn" or "drop"')
     check_columns(keys, ours.names(), "`data`")
     check_columns(keys, right.columns, "`other`")
+    shared = [name for name in right.columns if name in ours and name not in keys]
+    if shared and not (isinstance(suffix, str) and suffix):
+        problem = "is in both `data` and `other`; give a `suffix` for the columns of `other`"
+        raise ColumnError(f"column `{shared[0]}` {problem}")
+    right = right.rename({name: f"{name}{suffix}" for name in shared})
     for key in keys:
         if _kind(ours[key]) != _kind(right[key].dtype):
             raise ColumnError(
@@ -88,8 +94,9 @@ def join(
         how="left",
         maintain_order="left",
         coalesce=False,
+        suffix=" of other",
     )
-    return joined.drop(f"{key}_right" for key in keys)
+    return joined.drop(f"{key} of other" for key in keys)
 
 
 def _kind(dtype: pl.DataType) -> object:

@@ -1,16 +1,18 @@
 """Files as people have them."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Literal
 
 import polars as pl
 
-from polars_sae._errors import DataError
 from polars_sae._options import Names, known_options
 from polars_sae._scan import cells, columnar, statistical, text, workbook
+from polars_sae._scan.column_types import FILE
 from polars_sae._scan.files import Files, reading
+from polars_sae._scan.partitions import partition_columns
 from polars_sae._scan.settings import Format, Settings
 
 Spelling = Callable[[str, str], str]
@@ -63,32 +65,41 @@ def scan(
         last_row=last_row,
         labels=labels,
     )
-    table = read(Files.find(path, settings.format), settings, lambda _, usual: usual)
-    return table.frame.with_columns(_failing(name, why) for name, why in table.doubts.items())
+    return read(Files.find(path, settings.format), settings, lambda _, usual: usual).frame
 
 
 def read(files: Files, settings: Settings, spell: Spelling) -> cells.Table:
     """`spell` names a column, given its name in the file and the one that it usually gets."""
     settings.check_applies(files.format)
     with reading(files.pattern):
+        keys = partition_columns(files)
         if files.format in ("csv", "excel"):
             open_one = text.read if files.format == "csv" else workbook.read
-            return cells.typed([open_one(path, settings) for path in files.paths], settings, spell)
-        if files.format in ("parquet", "ipc"):
-            table = cells.Table(columnar.read(files))
-        else:
-            parts = (statistical.read(path, files.format, settings) for path in files.paths)
-            table = cells.Table(pl.concat(parts, how="vertical_relaxed").lazy())
-        written = table.frame.collect_schema().names()
+            grids = [open_one(path, settings) for path in files.paths]
+            table = cells.typed(grids, settings, spell)
+            written, frame = table.frame.collect_schema().names(), table.frame
+            named = (key.alias(spell(key.name, cells.tidy(key.name))) for key in keys)
+            own = (pl.lit(k).gather(pl.col(FILE)) for k in named if k.name not in written)
+            return dataclasses.replace(table, frame=frame.with_columns(own).drop(FILE))
+        frame = _with_own_types(files, keys, settings)
+        written = frame.collect_schema().names()
     names = cells.distinct_names(written, [spell(name, name) for name in written])
     changed = {old: new for old, new in zip(written, names, strict=True) if old != new}
-    return dataclasses.replace(table, frame=table.frame.rename(changed)) if changed else table
+    return cells.Table(frame.rename(changed) if changed else frame)
 
 
-def _failing(name: str, message: str) -> pl.Expr:
-    """A column that is an error only to a query that uses it."""
-
-    def fail(_: pl.Series) -> pl.Series:
-        raise DataError(message)
-
-    return pl.nth(0).map_batches(fail, pl.Float64, is_elementwise=True).alias(name)
+def _with_own_types(files: Files, keys: list[pl.Series], settings: Settings) -> pl.LazyFrame:
+    parts, values = [], [key.to_list() for key in keys]
+    for own, run in itertools.groupby(range(len(files.paths)), lambda i: [v[i] for v in values]):
+        paths = [files.paths[i] for i in run]
+        if files.format in ("parquet", "ipc"):
+            frame = columnar.read(paths, files.format)
+        else:
+            frames = (statistical.read(path, files.format, settings) for path in paths)
+            frame = pl.concat(frames, how="vertical_relaxed").lazy()
+        present = frame.collect_schema()
+        absent = ((k, value) for k, value in zip(keys, own, strict=True) if k.name not in present)
+        parts.append(
+            frame.with_columns(pl.lit(value, k.dtype).alias(k.name) for k, value in absent)
+        )
+    return pl.concat(parts, how="vertical_relaxed") if len(parts) > 1 else parts[0]

@@ -17,7 +17,7 @@ from polars_sae._scan.settings import Settings
 @dataclasses.dataclass(frozen=True)
 class Table:
     frame: pl.LazyFrame
-    #: Columns that can be read in two ways, and are left as text, each with the reason.
+    #: Columns that can be read in two ways, each with the reason. Reading one is an error.
     doubts: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
@@ -34,7 +34,7 @@ def distinct_names(written: Sequence[str], wanted: Sequence[str]) -> list[str]:
 
 
 def typed(grids: list[Grid], settings: Settings, spell: Callable[[str, str], str]) -> Table:
-    """The files are one table, so they get the same types."""
+    """The files are one table, so they get the same types. It has the column `FILE` too."""
     headers = [_names(grid, spell) for grid in grids]
     names, parts = headers[0], []
     for number, (grid, header) in enumerate(zip(grids, headers, strict=True)):
@@ -55,7 +55,9 @@ def typed(grids: list[Grid], settings: Settings, spell: Callable[[str, str], str
     named = zip(columns, grids[0].header, strict=True)
     columns = [column for column, name in named if name.strip() or column.counts["filled"]]
     doubts = {column.name: column.doubt for column in columns if column.doubt}
-    return Table(rows.select(column.values.alias(column.name) for column in columns), doubts)
+    return Table(
+        rows.select(FILE, *(column.values.alias(column.name) for column in columns)), doubts
+    )
 
 
 def _names(grid: Grid, spell: Callable[[str, str], str]) -> list[str]:

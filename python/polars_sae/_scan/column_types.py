@@ -6,11 +6,12 @@ from typing import Any
 
 import polars as pl
 
-from polars_sae._scan.layout import ROW, Grid
+from polars_sae._errors import DataError
+from polars_sae._scan.layout import EXACT, ROW, Grid
 from polars_sae._scan.settings import Settings
 
 #: The column with the index of each row's file.
-FILE = "file"
+FILE = " file"
 
 _MISSING = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "#NULL!", ".", ".."]
 _SPACES = " \u00a0\u202f\u2009'\u2019"
@@ -53,9 +54,19 @@ def settle(
 ) -> None:
     """Gives each column its `values`, and any `doubt`."""
     missing = _MISSING if settings.null_values is None else list(settings.null_values)
+    numbers = pl.Series(missing, dtype=pl.String).cast(pl.Float64, strict=False).drop_nans()
     for column in columns:
         cell = pl.col(column.key)
-        column.values = cell if column.given == "text" else pl.when(~cell.is_in(missing)).then(cell)
+        is_missing = cell.is_in(missing)
+        if numbers.count():
+            is_missing |= (
+                cell.cast(pl.Float64, strict=False)
+                .is_in(numbers.drop_nulls().to_list())
+                .fill_null(False)
+            )
+        column.values = (
+            unguarded(cell) if column.given == "text" else pl.when(~is_missing).then(cell)
+        )
     typer = _Typer(rows, grids, settings)
     typer.count(columns, _plain_counts)
     # Most columns are plain numbers, and are spared the patterns.
@@ -74,6 +85,7 @@ def _plain_counts(column: Column) -> Mapping[str, pl.Expr]:
         "filled": values.count(),
         "whole": values.cast(pl.Int64, strict=False).count(),
         "plain": values.cast(pl.Float64, strict=False).count(),
+        "grouped": values.str.contains(r"^[-+]?([1-9][0-9]{0,2}\.[0-9]{3}|[0-9]+)$").all(),
         "code": values.str.contains(_CODE).any(),
     }
 
@@ -88,7 +100,7 @@ def _pattern_counts(column: Column) -> Mapping[str, pl.Expr]:
         "has .": values.str.contains(".", literal=True).any(),
         "has ,": values.str.contains(",", literal=True).any(),
         "words": words.count(),
-        "one word": words.min() == words.max(),
+        "marks": (words.min() == words.max()) | ~words.str.contains(r"\pL").any(),
         "boolean": values.str.contains("^(?i)(true|false)$").all(),
         "date": (values.str.len_bytes() == 10).all() & (_dates(values).count() == values.count()),
         "initials": values.str.contains("^[A-Z]{2}$").all() & (pl.col(column.key) == "NA").any(),
@@ -96,8 +108,8 @@ def _pattern_counts(column: Column) -> Mapping[str, pl.Expr]:
 
 
 def unguarded(text: pl.Expr) -> pl.Expr:
-    """Without an apostrophe that only keeps a spreadsheet from taking it for a formula."""
-    return text.str.replace("^'([-=+@])", "${1}")
+    """Without the apostrophe that tells a spreadsheet text from a formula, or the mark `EXACT`."""
+    return text.str.replace(rf"^'([-=+@])|^(-?[0-9]+[.,][0-9]{{3}}){EXACT}$", "${1}${2}")
 
 
 def _dates(values: pl.Expr) -> pl.Expr:
@@ -134,7 +146,11 @@ class _Typer:
             return False
         if counts["whole"] == counts["filled"]:
             column.values = column.values.cast(pl.Int64 if counts["filled"] else pl.Float64)
-        elif counts["plain"] == counts["filled"] and self.usual == ".":
+        elif (
+            counts["plain"] == counts["filled"]
+            and not counts["grouped"]
+            and self.settings.decimal != ","
+        ):
             column.values = column.values.cast(pl.Float64)
             self.seen.add(".")
         else:
@@ -145,12 +161,15 @@ class _Typer:
         counts, values = column.counts, column.values
         as_text = f'types={{"{column.name}": "text"}}'
         mostly_numbers = counts["words"] < counts["filled"] and (
-            2 * counts["words"] <= counts["filled"] or counts["one word"]
+            2 * counts["words"] <= counts["filled"] or counts["marks"]
         )
         if counts["date"] and column.given is None:
             column.values = _dates(values)
         elif counts["boolean"] and column.given is None:
             column.values = values.str.to_lowercase() == "true"
+        elif _is_code(column) and any(counts[f"has {m}"] for m in _fitting(column, ".,")):
+            problem = f'may be a number or a code; pass {as_text}, or "number"'
+            self._doubt(column, values.str.contains(_CODE), problem)
         elif _is_code(column):
             column.values = unguarded(values)
         elif fitting := _fitting(column, self.settings.decimal or ".,"):
@@ -169,17 +188,24 @@ class _Typer:
     def _settle_number(self, column: Column, fitting: list[str]) -> None:
         marks = [mark for mark in ".," if column.counts[f"has {mark}"]]
         if len(fitting) > 1 and marks:
-            # Values such as 1,234 are read as the other columns are, or as such files usually are.
-            fitting = list(self.seen or {self.usual} & set(marks)) if self.usual else []
-            if len(fitting) != 1:
-                problem = 'may have a decimal mark or a mark of thousands; pass decimal="." or ","'
-                return self._doubt(column, column.values.str.contains("[.,]"), problem)
+            fitting = self._resolve(marks[0])
+        elif fitting == ["."] and "," in marks and not self.usual:
+            fitting = []
+        if not fitting:
+            problem = 'may have a decimal mark or a mark of thousands; pass decimal="." or ","'
+            return self._doubt(column, column.values.str.contains(marks[-1], literal=True), problem)
         mark, values = fitting[0], column.values
         grouping = _SPACES + ("," if mark == "." else ".")
         values = values.str.replace_all(f"[{grouping}]", "")
         values = values.str.replace_many([mark, "\u2212"], [".", "-"])
         whole = mark not in marks and self._are_whole(values)
         column.values = values.cast(pl.Int64 if whole else pl.Float64)
+
+    def _resolve(self, mark: str) -> list[str]:
+        """The decimal mark of values such as 1,234, if the file's kind and other columns agree."""
+        if self.usual and (self.seen == {mark} or (not self.seen and mark == self.usual)):
+            return [mark]
+        return [self.usual] if self.seen == {self.usual} else []
 
     def _are_whole(self, values: pl.Expr) -> bool:
         whole = self.rows.select(values.cast(pl.Int64, strict=False).count() == values.count())
@@ -191,3 +217,10 @@ class _Typer:
         )
         place = f"in row {row} of {self.grids[file].path}"
         column.doubt = f'column `{column.name}` has "{value}" {place}, which {problem}'
+
+        def fail(_: pl.Series) -> pl.Series:
+            raise DataError(column.doubt)
+
+        column.values = (
+            pl.col(column.key).alias(column.name).map_batches(fail, pl.Float64, is_elementwise=True)
+        )

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import fnmatch
 import glob
+import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,6 +34,8 @@ class Files:
     pattern: Path
     paths: list[Path]
     format: Format
+    #: How many parts of each path come before any partition.
+    fixed: int = 0
 
     @classmethod
     def find(cls, path: object, format: Format | None, folder: Path = Path()) -> "Files":
@@ -41,11 +44,15 @@ class Files:
             raise OptionError(f"option `path`: takes a local file, glob or folder, not {path!r}")
         own = Path(path).expanduser()
         pattern = folder / own
+        fixed = len(pattern.parts)
         if pattern.exists() or not glob.has_magic(str(own)):
             matches = [pattern]
         else:
             found = glob.glob(str(own), root_dir=folder, recursive=True)
-            matches = [folder / match for match in found if _is_data(Path(match).parts[-1:])]
+            fixed -= len(list(itertools.dropwhile(lambda p: not glob.has_magic(p), own.parts)))
+            matches = [
+                folder / match for match in found if _is_data((folder / match).parts[fixed:])
+            ]
         paths = sorted({file for match in matches for file in _files_in(match)})
         if not paths:
             raise FileError(f"{pattern} has no files")
@@ -58,7 +65,9 @@ class Files:
                 f"{pattern} has files of several formats, such as {formats[only].name} and "
                 f"{formats[others[0]].name}; choose with a glob such as `*{formats[only].suffix}`"
             )
-        return cls(pattern, paths, only)
+        while fixed > len(pattern.parts) - len(own.parts) and "=" in pattern.parts[fixed - 1]:
+            fixed -= 1
+        return cls(pattern, paths, only, fixed)
 
     def would_include(self, path: Path) -> bool:
         """Whether a file of this name would be one of them."""

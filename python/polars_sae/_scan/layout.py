@@ -16,7 +16,11 @@ HEAD = 200
 #: The column with each row's number in its file.
 ROW = "row"
 
+#: It ends the text of a workbook's number such as 1.234, whose point cannot group thousands.
+EXACT = "e0"
+
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_TOTAL = re.compile(r"(grand )?totale?s?:?|(ins)?gesamt", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,19 +46,22 @@ def find_header(path: Path, rows: Sequence[Sequence[str]], settings: Settings) -
     if not counts:
         raise FileError(f"the file {path} is empty")
     width = counts[-1 - len(counts) // 10]
-    index = next(i for i, row in enumerate(filled) if 2 * len(row) > width)
+    ends = [max((j for j, cell in enumerate(row) if cell.strip()), default=-1) for row in rows]
+    # A header may lack the names of its first columns, and so be told by reaching the last.
+    index = next(i for i, row in enumerate(filled) if 2 * len(row) > width or ends[i] == max(ends))
     below = [i for i in range(index + 1, len(rows)) if filled[i]]
     if all(map(_NUMBER.fullmatch, filled[index])):
         raise FileError(
             f"the file {path} has only numbers in row {index + 1}, where the columns' names "
             "should be; add a header, or pass `header_row` or `separator`"
         )
-    if len(below) > 1 and _heads(rows[below[0]], [rows[i] for i in below[1:]]):
+    short = len(below) > 1 and ends[index] < ends[below[0]] and len(filled[below[0]]) >= width
+    if short or (len(below) > 1 and _heads(rows[below[0]], [rows[i] for i in below[1:]])):
         if below[0] > index + 1 and len(filled[index]) < len(filled[below[0]]):
             return below[0]
         raise FileError(
-            f"the file {path} has names in both row {index + 1} and row {below[0] + 1}; pass "
-            "the `header_row` that the data follow"
+            f"the file {path} may have its columns' names in row {index + 1} or in row "
+            f"{below[0] + 1}; pass that one as `header_row`"
         )
     return index
 
@@ -85,10 +92,10 @@ def _refuse_footer(path: Path, last: list[tuple[object, ...]]) -> None:
     rows = [(int(str(row[0])), [str(c) for c in row[1:] if c is not None]) for row in last]
     for i, (number, cells) in list(enumerate(rows))[1:]:
         apart = number > rows[i - 1][0] + 1 and len(rows[i - 1][1]) > 2
-        notes = apart and all(len(later) == 1 for _, later in rows[i:])
-        total = re.compile(r"(grand )?totale?s?:?|gesamt|insgesamt", re.IGNORECASE).fullmatch
-        alone = sum(bool(total(cells[0])) for _, cells in rows) == 1
-        if notes or (i == len(rows) - 1 and alone and total(cells[0])):
+        notes = (apart or ": " in cells[0]) and all(len(later) == 1 for _, later in rows[i:])
+        alone = sum(bool(_TOTAL.fullmatch(cells[0])) for _, cells in rows) == 1
+        total = alone and _TOTAL.fullmatch(cells[0]) and all(len(c) == 1 for _, c in rows[i + 1 :])
+        if (notes and len(rows[i - 1][1]) > 1) or total:
             raise FileError(
                 f'the file {path} has "{cells[0]}" in row {number}, which looks like a note or a '
                 f"total; pass last_row={rows[i - 1][0]} to end before it, "

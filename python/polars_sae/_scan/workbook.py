@@ -13,7 +13,7 @@ import polars as pl
 from polars_sae import _native
 from polars_sae._errors import FileError, OptionError, require_extra
 from polars_sae._scan.files import reading
-from polars_sae._scan.layout import HEAD, Grid, find_header
+from polars_sae._scan.layout import EXACT, HEAD, Grid, find_header
 from polars_sae._scan.settings import Settings
 
 Rows = list[list[object]]
@@ -35,8 +35,7 @@ def read(path: Path, settings: Settings) -> Grid:
 def _text(value: object, decimal: str) -> str:
     if isinstance(value, float):
         whole = value.is_integer() and abs(value) < 2**53
-        # A fourth decimal tells a number from text such as 1.234, whose point may group thousands.
-        digits = re.sub(r"^-?[1-9]\d{0,2}\.\d{3}$", r"\g<0>0", repr(value))
+        digits = re.sub(r"^-?[1-9]\d{0,2}\.\d{3}$", rf"\g<0>{EXACT}", repr(value))
         return str(int(value)) if whole else digits.replace(".", decimal)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return str(value.date())
@@ -89,9 +88,14 @@ def _read_xlsx(path: Path, sheet: str | None) -> Rows:
 
 def _shown(cell: Any) -> object:
     """A code may be a number that only its format gives leading zeros."""
-    if type(cell.value) is int and cell.value >= 0 and re.fullmatch("00+", cell.number_format):
-        return str(cell.value).zfill(len(cell.number_format))
-    return cell.value
+    if type(cell.value) is not int or cell.value < 0:
+        return cell.value
+    pattern = re.sub(r'_.|\\|"', "", cell.number_format.partition(";")[0])
+    digits = list(str(cell.value).zfill(pattern.count("0")))
+    if not re.fullmatch("0[-0 ]*0", pattern):
+        return cell.value
+    shown = [digits.pop() if place == "0" else place for place in reversed(pattern)]
+    return "".join(digits + shown[::-1])
 
 
 def _refuse_uncomputed(path: Path, sheet: Any, blank: set[str]) -> None:
