@@ -1,5 +1,5 @@
 # Every target does its own set-up. All that a machine needs is Rust and Python 3.10 or later,
-# and for the tests Java 17 or later.
+# and for the tests Java 17 or later and Chromium.
 PYTHON ?= python3
 
 # Polars takes minutes to compile, so all checkouts share one build folder.
@@ -12,7 +12,7 @@ NATIVE := python/polars_sae/_native.abi3.so
 .PHONY: demo demo-rust test test-rust test-python test-oldest lint format bench accuracy develop
 .NOTPARALLEL:
 
-demo: develop
+demo: develop $(VENV)/.plot
 	$(VENV)/bin/polars-sae demo build
 
 demo-rust:
@@ -48,6 +48,7 @@ bench: develop $(VENV)/.test
 
 accuracy: develop $(VENV)/.test
 	$(VENV)/bin/python benches/accuracy.py $(ARGS)
+	$(if $(ARGS),,$(VENV)/bin/python benches/schools.py && $(VENV)/bin/python benches/power.py)
 
 develop: $(VENV)/.built
 
@@ -62,7 +63,7 @@ $(VENV)/.ready: pyproject.toml
 	$(VENV)/bin/python -m pip install --quiet 'pip>=25.1' 'maturin>=1.9.4,<2' 'polars>=2,<3' tqdm
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.spark: $(VENV)/.%: $(VENV)/.ready
+$(VENV)/.test $(VENV)/.lint $(VENV)/.spark $(VENV)/.plot: $(VENV)/.%: $(VENV)/.ready
 	$(VENV)/bin/python -m pip install --quiet --group $*
 	touch $@
 

@@ -44,6 +44,34 @@ def microdata_to_file(folder):
     return lambda: estimates().write_parquet(folder / "estimates.parquet")
 
 
+def microdata_checks(folder, report):
+    import polars_sae as sae
+
+    data = microdata(folder)
+    fit = sae.NestedError.fit(data, y="y", x=X, area="area")
+    estimates = fit.predict(means=population(folder), size="size")
+    if report:
+        return partial(fit.report, folder / "report.html", data=data, estimates=estimates)
+    return partial(fit.diagnose, data=data)
+
+
+def wide(_, method):
+    """A million rows in 10,000 areas, and 50 covariates of which half matter."""
+    import numpy as np
+    import polars_sae as sae
+
+    rng, rows = np.random.default_rng(1), 1_000_000
+    area, x = rng.integers(0, 10_000, rows), {f"x{j}": rng.normal(size=rows) for j in range(50)}
+    y = sum([*x.values()][::2]) / 10 + rng.normal(size=10_000)[area] / 2 + rng.normal(size=rows)
+    data, options = (
+        pl.DataFrame(x | {"y": y, "area": area}),
+        {"y": "y", "x": list(x), "area": "area"},
+    )
+    if method == "fit":
+        return partial(sae.NestedError.fit, data, **options)
+    return partial(sae.select_covariates, data, **options, method=method)
+
+
 def microdata_job(folder):
     from polars_sae._cli import main
 
@@ -212,6 +240,8 @@ def measure(work):
 
 if __name__ == "__main__":
     job, folder, *numbers = sys.argv[1:]
-    seconds = measure(globals()[job](Path(folder), *map(int, numbers)))
+    seconds = measure(
+        globals()[job](Path(folder), *(int(n) if n.isdigit() else n for n in numbers))
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(json.dumps([seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)]))

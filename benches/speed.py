@@ -60,6 +60,17 @@ def command_line(_):
     row("`polars-sae run`", "microdata_job", folder, baseline=api)
 
 
+def selection(_):
+    one = row("one fit of all 50", "wide", HERE, "fit")
+    for method in ("stepwise", "lasso", "fence"):
+        row(method, "wide", HERE, method, baseline=one)
+
+
+def checks(_):
+    row("`diagnose`", "microdata_checks", inputs("microdata"), 0)
+    row("`report`", "microdata_checks", inputs("microdata"), 1)
+
+
 def areas(options):
     folder = inputs("areas")
     ours = row("100,000 areas: `FayHerriot`", "areas_class", folder, 100_000)
@@ -118,7 +129,18 @@ def bootstrap(_):
 
 
 if __name__ == "__main__":
-    jobs = (microdata, command_line, areas, groups, design, poverty, correlated, bootstrap)
+    jobs = (
+        microdata,
+        command_line,
+        areas,
+        groups,
+        design,
+        poverty,
+        correlated,
+        bootstrap,
+        selection,
+        checks,
+    )
     benchmarks = {job.__name__: job for job in jobs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(benchmarks), help=", ".join(benchmarks))

@@ -126,6 +126,8 @@ pub(crate) enum Warning {
     MseFallback(String),
     /// The results, listed.
     OutOfRange(String),
+    /// The areas, listed.
+    OnlyDirect(String),
     /// The version that saved it.
     ChangedFit(String),
 }
@@ -243,6 +245,9 @@ impl Display for Warning {
                 "this fit's estimates are not those that version {version} saved with it: the \
                  results that it gives now differ from those that it gave then"
             ),
+            Self::OnlyDirect(areas) => {
+                write!(f, "areas with a direct estimate are not among the model's: {areas}")
+            }
             Self::EntropyOfPositive => f.write_str(
                 "this model can give values that are not positive, and an entropy leaves those out",
             ),

@@ -40,6 +40,8 @@ mod moments;
 
 mod mixed;
 
+mod diagnostics;
+
 mod adjust;
 
 mod resample;
@@ -63,6 +65,7 @@ pub use adjust::benchmark::BenchmarkMethod;
 pub use area::demographic::PopulationMethod;
 pub use area::fay_herriot::{FayHerriotMethod, FayHerriotTransform};
 pub use area::smoothing::SmoothingMethod;
+pub use diagnostics::selection::{Criterion, SelectionMethod};
 pub use error::{Error, Result};
 pub use frame::options::{Input, Nulls};
 pub use model::area_level::LikelihoodMethod;
@@ -76,6 +79,16 @@ pub use model::area_level::rao_yu::{RaoYu, RaoYuOptions, TimeEffects};
 pub use model::area_level::spatial::{SpatialFayHerriot, SpatialFayHerriotOptions};
 pub use model::areas::UnusableVariance;
 pub use model::benchmark::{BenchmarkConstraint, BenchmarkOptions};
+pub use model::catalogue::Fit;
+pub use model::checks::diagnose::{DiagnoseOptions, Diagnostics};
+pub use model::checks::direct::{CompareDirectOptions, DirectComparison};
+pub use model::checks::evaluate::{EvaluateOptions, SampleEstimator, SampleSize};
+pub use model::checks::reliability::ReliabilityOptions;
+pub use model::checks::select::SelectOptions;
+#[cfg(feature = "lazy")]
+pub use model::checks::{
+    compare::compare, direct::compare_direct, evaluate::evaluate, select::select_covariates,
+};
 pub use model::composite::CompositeOptions;
 pub use model::demographic::{
     ComponentsOptions, PopulationRegressionOptions, Symptom, VitalRatesOptions,
@@ -89,7 +102,6 @@ pub use model::moments::MomentsOptions;
 pub use model::nested_error::{NestedError, NestedErrorOptions};
 pub use model::predict::PredictOptions;
 pub use model::rake::{Margin, RakeOptions};
-pub use model::saved::Fit;
 pub use model::smooth_variance::{Replace, SmoothVarianceOptions};
 pub use model::spree::SpreeOptions;
 pub use model::survey::Survey;

@@ -4,7 +4,9 @@ Lower-case functions are expressions, or take a frame first and stay lazy. Class
 or a fitted model.
 """
 
+from polars_sae import plot
 from polars_sae._adjust import benchmark, rake, spree
+from polars_sae._checks import compare_direct, reliability
 from polars_sae._correlated import MultivariateFayHerriot, RaoYu, SpatialFayHerriot, neighbors
 from polars_sae._counts import BetaBinomial, PoissonGamma
 from polars_sae._demographic import components, population_regression, vital_rates
@@ -19,11 +21,12 @@ from polars_sae._errors import (
     SaeWarning,
 )
 from polars_sae._fay_herriot import FayHerriot, fay_herriot
-from polars_sae._fit import load
+from polars_sae._fit import compare, load
 from polars_sae._moments import area_moments, merge_moments, moments
 from polars_sae._native import __version__
 from polars_sae._nested_error import NestedError, nested_error
 from polars_sae._scan import scan
+from polars_sae._selection import evaluate, select_covariates
 from polars_sae._survey import Survey
 from polars_sae._traditional import composite, james_stein, smooth_variance
 
@@ -47,8 +50,11 @@ __all__ = [
     "__version__",
     "area_moments",
     "benchmark",
+    "compare",
+    "compare_direct",
     "components",
     "composite",
+    "evaluate",
     "fay_herriot",
     "james_stein",
     "load",
@@ -56,9 +62,12 @@ __all__ = [
     "moments",
     "neighbors",
     "nested_error",
+    "plot",
     "population_regression",
     "rake",
+    "reliability",
     "scan",
+    "select_covariates",
     "smooth_variance",
     "spree",
     "vital_rates",

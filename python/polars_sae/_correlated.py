@@ -17,7 +17,6 @@ from polars_sae._options import (
     names,
     one_or_several,
     optional_name,
-    to_json,
 )
 from polars_sae._predict import AreaFit
 from polars_sae._source import Frame, Source
@@ -65,7 +64,7 @@ def _columns(x: Names, area: Names, n: str | None) -> dict[str, object]:
     return {"x": names("x", x), "area": names("area", area), "n": optional_name("n", n)}
 
 
-class SpatialFayHerriot(AreaFit[_native.SpatialFayHerriot]):
+class SpatialFayHerriot(AreaFit):
     """The Fay-Herriot model with effects that follow a simultaneous autoregression (SAR)."""
 
     __slots__ = ()
@@ -100,10 +99,10 @@ class SpatialFayHerriot(AreaFit[_native.SpatialFayHerriot]):
         }
         options |= {"method": method, "unusable_variance": unusable_variance, "nulls": nulls}
         graph = Source(neighbors, "neighbors")
-        return cls(_native.SpatialFayHerriot(Source(data), graph, to_json(options)))
+        return cls._fit(data, options, graph)
 
 
-class RaoYu(AreaFit[_native.RaoYu]):
+class RaoYu(AreaFit):
     """Direct estimates of several periods, with an effect for each area and each of its periods."""
 
     __slots__ = ()
@@ -147,10 +146,10 @@ class RaoYu(AreaFit[_native.RaoYu]):
         options |= {"sampling_correlation": one_or_several(sampling_correlation)}
         options |= {"method": method, "unusable_variance": unusable_variance, "nulls": nulls}
         graph = None if neighbors is None else Source(neighbors, "neighbors")
-        return cls(_native.RaoYu(Source(data), graph, to_json(options)))
+        return cls._fit(data, options, graph)
 
 
-class MultivariateFayHerriot(AreaFit[_native.MultivariateFayHerriot]):
+class MultivariateFayHerriot(AreaFit):
     """The Fay-Herriot model of several responses, each of which informs the others."""
 
     __slots__ = ()
@@ -186,4 +185,4 @@ class MultivariateFayHerriot(AreaFit[_native.MultivariateFayHerriot]):
         )
         options |= {"covariance": names("covariance", covariance)}
         options |= {"method": method, "unusable_variance": unusable_variance, "nulls": nulls}
-        return cls(_native.MultivariateFayHerriot(Source(data), None, to_json(options)))
+        return cls._fit(data, options)

@@ -1,17 +1,16 @@
 """Empirical Bayes rates and proportions from counts."""
 
-from polars_sae import _native
-from polars_sae._options import Names, Nulls, known_options, name, names, to_json
+from polars_sae._options import Names, Nulls, known_options, name, names
 from polars_sae._predict import AreaFit
-from polars_sae._source import Frame, Source
+from polars_sae._source import Frame
 
 
-def _options(area: Names, x: Names, nulls: Nulls, **columns: str) -> str:
+def _options(area: Names, x: Names, nulls: Nulls, **columns: str) -> dict[str, object]:
     named = {option: name(option, column) for option, column in columns.items()}
-    return to_json({**named, "area": names("area", area), "x": names("x", x), "nulls": nulls})
+    return {**named, "area": names("area", area), "x": names("x", x), "nulls": nulls}
 
 
-class PoissonGamma(AreaFit[_native.PoissonGamma]):
+class PoissonGamma(AreaFit):
     """Poisson counts whose rates have a gamma distribution about a log-linear regression."""
 
     __slots__ = ()
@@ -39,10 +38,10 @@ class PoissonGamma(AreaFit[_native.PoissonGamma]):
             nulls: "drop" leaves out incomplete rows.
         """
         options = _options(area, x, nulls, y=y, exposure=exposure)
-        return cls(_native.PoissonGamma(Source(data), None, options))
+        return cls._fit(data, options)
 
 
-class BetaBinomial(AreaFit[_native.BetaBinomial]):
+class BetaBinomial(AreaFit):
     """Binomial counts whose proportions have a beta distribution about a logistic regression."""
 
     __slots__ = ()
@@ -59,4 +58,4 @@ class BetaBinomial(AreaFit[_native.BetaBinomial]):
             trials: The numbers that they are out of.
         """
         options = _options(area, x, nulls, y=y, trials=trials)
-        return cls(_native.BetaBinomial(Source(data), None, options))
+        return cls._fit(data, options)

@@ -3,6 +3,7 @@
 All 6,194 schools were tested, so the estimates can be set beside the truth.
 """
 
+import importlib.util
 from pathlib import Path
 
 import polars as pl
@@ -32,6 +33,13 @@ def run(folder: Path) -> None:
     print(fit, end="\n\n")
     _show(_beside_the_truth(output, schools, survey.mean("api00", by="county")))
     print(f"\nBenchmarked to the state's mean of {state:.1f}, and written to {output}")
+    if all(map(importlib.util.find_spec, ["altair", "vl_convert"])):
+        report = folder / "report.html"
+        direct = survey.mean("api00", by="county").with_columns(sae.smooth_variance("mse", n="n"))
+        fit.report(report, estimates=estimates, direct=direct)
+        print(f"The model's checks are in {report}")
+    else:
+        print("With the extra `plot`, the demo writes a report of the model's checks too")
 
 
 def _beside_the_truth(output: Path, schools: pl.LazyFrame, direct: pl.DataFrame) -> pl.DataFrame:

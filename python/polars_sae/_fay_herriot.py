@@ -5,7 +5,6 @@ from typing import Literal, TypeAlias, TypeVar
 
 import polars as pl
 
-from polars_sae import _native
 from polars_sae._errors import OptionError
 from polars_sae._options import (
     Names,
@@ -16,11 +15,10 @@ from polars_sae._options import (
     names,
     optional_name,
     prediction,
-    to_json,
 )
 from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
 from polars_sae._predict import AreaFit, Interval, ModelMse
-from polars_sae._source import Frame, Source
+from polars_sae._source import Frame
 
 Method: TypeAlias = Literal[
     "reml",
@@ -100,7 +98,7 @@ def fay_herriot(
     return inputs.call("fay_herriot", {"model": model, "predict": predict}).alias("fay_herriot")
 
 
-class FayHerriot(AreaFit[_native.FayHerriot]):
+class FayHerriot(AreaFit):
     """The area-level model: direct estimates with known variances, regressed on covariates."""
 
     __slots__ = ()
@@ -169,4 +167,4 @@ class FayHerriot(AreaFit[_native.FayHerriot]):
             "unusable_variance": unusable_variance,
             "nulls": nulls,
         }
-        return cls(_native.FayHerriot(Source(data), None, to_json(options)))
+        return cls._fit(data, options)

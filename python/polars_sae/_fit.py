@@ -1,35 +1,40 @@
 """What every fitted model can tell about itself."""
 
-import html
 import json
 import os
-from collections.abc import Iterable
-from typing import Any, Generic, Protocol, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
 import polars as pl
 
-from polars_sae import _native
-from polars_sae._options import path_option
+from polars_sae import _html, _native, _report
+from polars_sae._checks import Diagnostics
+from polars_sae._errors import OptionError
+from polars_sae._options import known_options, one_or_several, path_option, to_json
+from polars_sae._source import Frame, Source, optional
+
+Self = TypeVar("Self", bound="Fit")
 
 
-class Described(Protocol):
-    def describe(self) -> tuple[str, str, pl.DataFrame, str]: ...
-
-    def to_bytes(self, rows: bool) -> bytes: ...
-
-
-Native = TypeVar("Native", bound=Described)
-
-
-class Fit(Generic[Native]):
+class Fit:
     """A fitted model, which cannot be changed. Printing it gives a summary."""
+
+    #: The name under which Rust knows the model, and saves it.
+    _model: str
 
     __slots__ = ("_coefficients", "_native", "_options", "_record", "_text")
 
-    def __init_subclass__(cls) -> None:
-        _CLASSES.setdefault(cls.__name__, cls)
+    def __init_subclass__(cls, model: str | None = None) -> None:
+        cls._model = model or cls.__name__
+        _CLASSES.setdefault(cls._model, cls)
 
-    def __init__(self, native: Native) -> None:
+    @classmethod
+    def _fit(
+        cls: type[Self], data: Frame, options: Mapping[str, object], neighbors: Source | None = None
+    ) -> Self:
+        return cls(_native.Fit(cls._model, Source(data), neighbors, to_json(options)))
+
+    def __init__(self, native: _native.Fit) -> None:
         if not hasattr(native, "describe") or isinstance(native, pl.DataFrame | pl.LazyFrame):
             raise TypeError(f"make a fit with `{type(self).__name__}.fit(data, ...)`")
         record, self._options, self._coefficients, self._text = native.describe()
@@ -91,6 +96,71 @@ class Fit(Generic[Native]):
         """What the fit warned of."""
         return list(self._record["warnings"])
 
+    @known_options
+    def diagnose(
+        self,
+        *,
+        data: Frame | None = None,
+        neighbors: Frame | None = None,
+        replicates: int = 200,
+        seed: int = 0,
+    ) -> Diagnostics:
+        """The residuals and the predicted effects, with tests and measures of fit.
+
+        Args:
+            data: The sample again, for a unit-level fit that does not hold its rows.
+            neighbors: A row for each `area` and each `neighbor` of it, for Moran's I.
+            replicates: Of the bootstrap test of the area effects.
+            seed: Of its random numbers.
+        """
+        sources = optional(data, "data"), optional(neighbors, "neighbors")
+        options = to_json({"replicates": replicates, "seed": seed})
+        return Diagnostics(*self._native.diagnose(*sources, options))
+
+    @known_options
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        estimates: Frame | None = None,
+        direct: Frame | None = None,
+        geojson: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+        geojson_key: str | None = None,
+        data: Frame | None = None,
+        neighbors: Frame | None = None,
+        title: str | None = None,
+    ) -> None:
+        """Write one HTML page with the model, its checks, plots and estimates. It needs `plot`.
+
+        Args:
+            path: The file. An earlier one stays whole if this fails.
+            estimates: What is to be published. An area-level model takes its own `predict()`
+                unless they are given, and a unit-level one has none.
+            direct: The areas' direct estimates, with `estimate` and `mse`, to check them against.
+            geojson: The areas' shapes for a map, or their file.
+            geojson_key: The property of a shape that holds its key, if not the key column's name.
+            data: As for `diagnose`.
+            neighbors: As for `diagnose`.
+            title: In place of the model's.
+        """
+        path, checks = path_option(path), self.diagnose(data=data, neighbors=neighbors)
+        shapes = None if geojson is None else (geojson, geojson_key)
+        page = _report.page(self, checks, (estimates, direct), shapes, title)
+        _native.write(path, page.encode())
+
+    def _own_estimates(self) -> pl.DataFrame | None:
+        """Those that need no population."""
+        return None
+
+    def _own_direct(self) -> pl.DataFrame | None:
+        """The direct estimates that it was fitted to, with their variances."""
+        y, variance, keys = (self.options.get(name) for name in ("y", "variance", "area"))
+        if not isinstance(y, str) or not isinstance(variance, str):
+            return None
+        keys = [*one_or_several(keys), *one_or_several(self.options.get("time"))]
+        rows = self._native.rows().drop_nulls(keys)
+        return rows.select(*keys, estimate=rows[y], mse=rows[variance])
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file, which `load` reads. It holds the data of the fit."""
         _native.write(path_option(path), self._native.to_bytes(True))
@@ -102,21 +172,12 @@ class Fit(Generic[Native]):
         return self._text
 
     def _repr_html_(self) -> str:
-        title, *facts = self._text.split("\n\n")[0].splitlines()
-        return "".join(
-            [
-                f"<p><strong>{html.escape(title)}</strong>",
-                *(f"<br>{html.escape(fact)}" for fact in facts),
-                "</p>",
-                _table(self._coefficients.columns, self._coefficients.rows()),
-                _table(["parameter", "estimate"], self.parameters.items()),
-                *(f"<p><em>Warning: {html.escape(text)}.</em></p>" for text in self.warnings),
-            ]
-        )
+        warnings = (_html.tag("p", _html.tag("em", f"Warning: {text}.")) for text in self.warnings)
+        return "".join([_report.model(self), *warnings])
 
 
-#: By the name of their native class.
-_CLASSES: dict[str, type[Fit[Any]]] = {}
+#: By the name of their model.
+_CLASSES: dict[str, type[Fit]] = {}
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -128,18 +189,29 @@ def load(path: str | os.PathLike[str]) -> Any:
     return _wrap(_native.load(path_option(path)))
 
 
-def _unpickle(saved: bytes) -> Fit[Any]:
+def _unpickle(saved: bytes) -> Fit:
     """Pickles call this by name, so it must stay where it is."""
     return _wrap(_native.from_bytes(saved))
 
 
-def _wrap(native: Described) -> Fit[Any]:
-    return _CLASSES[type(native).__name__](native)
+def _wrap(native: _native.Fit) -> Fit:
+    return _CLASSES[native.model](native)
 
 
-def _table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
-    def row(tag: str, cells: Iterable[object]) -> str:
-        texts = (f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells)
-        return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
+def compare(fits: Mapping[str, Fit] | Iterable[Fit]) -> pl.DataFrame:
+    """Information criteria side by side, where less is better.
 
-    return f"<table>{row('th', header)}{''.join(row('td', cells) for cells in rows)}</table>"
+    It is an error if the likelihoods are not comparable: of other rows or another transform, or
+    restricted ones with different covariates.
+
+    Args:
+        fits: By name, or a list.
+
+    Returns:
+        A row for each `model`, in their order, with `log_likelihood`, `parameters`, `aic`, `bic`,
+        `effective_parameters` and `conditional_aic`.
+    """
+    named = list(fits.items() if isinstance(fits, Mapping) else enumerate(one_or_several(fits)))
+    if not all(isinstance(fit, Fit) for _, fit in named):
+        raise OptionError("option `fits`: takes fitted models, by name or in a list")
+    return _native.compare([(str(name), fit._native) for name, fit in named])

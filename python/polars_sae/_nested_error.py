@@ -32,7 +32,7 @@ from polars_sae._options import (
 )
 from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
 from polars_sae._predict import Benchmark, BenchmarkMethod, Interval, ModelMse, frames, grouping
-from polars_sae._source import Frame, Source, population
+from polars_sae._source import Frame, Source, optional, population
 
 Method: TypeAlias = Literal["reml", "ml", "henderson"]
 Transform: TypeAlias = Literal["none", "log", "log_shift", "box_cox", "dual"] | None
@@ -81,7 +81,7 @@ def nested_error(
     return inputs.call("nested_error", {"model": model, "predict": predict}).alias("nested_error")
 
 
-class NestedError(Fit[_native.NestedError]):
+class NestedError(Fit):
     """The unit-level model of Battese, Harter and Fuller: a regression with area effects."""
 
     __slots__ = ()
@@ -137,7 +137,7 @@ class NestedError(Fit[_native.NestedError]):
             "method": method,
             "nulls": nulls,
         }
-        return cls(_native.NestedError(Source(data), to_json(options)))
+        return cls._fit(data, options)
 
     @known_options
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
@@ -195,9 +195,8 @@ class NestedError(Fit[_native.NestedError]):
         options = prediction(mse, interval=interval, replicates=replicates, seed=seed, level=level)
         options |= {"size": size, "quantity": quantity, "nulls": nulls}
         options |= grouping(by, benchmark, benchmark_method)
-        source, is_census = population(means, census)
-        predict = self._native.predict_census if is_census else self._native.predict_means
-        return predict(source, frames(areas, differences), to_json(options))
+        known = population(means, census)
+        return self._native.predict(known, frames(areas, differences), to_json(options))
 
     @known_options
     def indicators(
@@ -266,7 +265,7 @@ class NestedError(Fit[_native.NestedError]):
             seed=seed,
             level=level,
         )
-        rows = None if survey is None else Source(survey, "survey")
+        rows = optional(survey, "survey")
         return self._native.indicators(
             Source(census, "census"), rows, to_json(options), (own, own.columns)
         )

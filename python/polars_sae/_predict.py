@@ -1,11 +1,11 @@
 """The options that every model's `predict` has, and the `predict` of the area-level ones."""
 
 from collections.abc import Iterable, Mapping
-from typing import Literal, Protocol, TypeAlias, TypedDict, TypeVar
+from typing import Literal, TypeAlias, TypedDict
 
 import polars as pl
 
-from polars_sae._fit import Described, Fit
+from polars_sae._fit import Fit
 from polars_sae._options import (
     Names,
     Quantity,
@@ -17,7 +17,7 @@ from polars_sae._options import (
     records,
     to_json,
 )
-from polars_sae._source import Frame, Source
+from polars_sae._source import Frame, Source, optional
 
 ModelMse: TypeAlias = (
     Literal[
@@ -49,10 +49,7 @@ Frames: TypeAlias = tuple[Source | None, Source | None]
 
 
 def frames(areas: Frame | None, differences: Frame | None) -> Frames:
-    return (
-        None if areas is None else Source(areas, "areas"),
-        None if differences is None else Source(differences, "differences"),
-    )
+    return optional(areas, "areas"), optional(differences, "differences")
 
 
 def grouping(
@@ -74,14 +71,7 @@ def grouping(
     return {"by": keys, "benchmark": constraints, "benchmark_method": method}
 
 
-class Predicting(Described, Protocol):
-    def predict(self, frames: Frames, options: str) -> pl.DataFrame: ...
-
-
-Native = TypeVar("Native", bound=Predicting)
-
-
-class AreaFit(Fit[Native]):
+class AreaFit(Fit):
     """A model that is fitted to a row for each area."""
 
     __slots__ = ()
@@ -129,4 +119,7 @@ class AreaFit(Fit[Native]):
         options = prediction(mse, interval=interval, replicates=replicates, seed=seed, level=level)
         options |= {"size": optional_name("size", size), "quantity": quantity}
         options |= grouping(by, benchmark, benchmark_method)
-        return self._native.predict(frames(areas, differences), to_json(options))
+        return self._native.predict(None, frames(areas, differences), to_json(options))
+
+    def _own_estimates(self) -> pl.DataFrame:
+        return self.predict()

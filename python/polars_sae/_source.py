@@ -99,6 +99,10 @@ class Source:
         return query
 
 
+def optional(frame: Frame | None, option: str) -> Source | None:
+    return None if frame is None else Source(frame, option)
+
+
 def population(means: Frame | None, census: Frame | None) -> tuple[Source, bool]:
     """Whichever of the two is given, and whether that is the census."""
     if means is not None and census is None:

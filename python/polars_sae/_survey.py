@@ -203,6 +203,16 @@ class Survey:
         return calibrated
 
     @known_options
+    @known_options
+    def compare_covariates(self, x: Names, *, census: Frame) -> pl.DataFrame:
+        """Test whether each covariate's weighted mean, or each level's share, is the census's.
+
+        Returns:
+            A row for each `term`: `survey`, `std_error`, `census`, the `standardised_difference` in
+            the census's standard deviations, the t `statistic` and its `p_value`.
+        """
+        return self._native.compare_covariates(names("x", x), Source(census, "census"))
+
     def weights(self, keep: Names = ()) -> pl.DataFrame:
         """For each row the columns `keep`, its `weight` and any replicates, after calibration."""
         return self._native.weights(names("keep", keep))

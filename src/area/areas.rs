@@ -2,9 +2,10 @@
 
 use faer::Mat;
 
+use crate::diagnostics::{Evidence, Independent, Reduced};
 use crate::error::{Error, Result, counted, quoted};
 use crate::host::{Host, Silent};
-use crate::mixed::{Coefficients, Combinations, Design, Regression};
+use crate::mixed::{Coefficients, Combinations, Design, Regression, product};
 use crate::numeric::kernels::sum_of;
 
 /// The data of all areas, sampled or not.
@@ -66,6 +67,31 @@ impl Areas {
             row.iter_mut().zip(values).for_each(|(row, value)| *row = value - origin);
         }
         rows
+    }
+
+    /// The same in a basis that is about orthonormal.
+    pub(super) fn basis(&self, coefficients: &Coefficients) -> Mat<f64> {
+        product(self.rows(coefficients).as_ref(), coefficients.root())
+    }
+
+    pub(super) fn evidence(
+        &self,
+        rows: &[Independent],
+        coefficients: &Coefficients,
+    ) -> Result<Evidence> {
+        let evidence = Evidence::of_independent(rows, self.basis(coefficients).as_ref())?;
+        Ok(Evidence { roots: vec![coefficients.root().to_owned()], ..evidence })
+    }
+
+    /// There is a sampled area.
+    pub fn reduced(&self, terms: &[String]) -> Reduced {
+        let noise: Vec<_> = self.sampling_variance.iter().flatten().copied().collect();
+        let unit = self.unit(&noise);
+        Reduced::new(
+            self.design(terms, unit.sqrt()),
+            noise.iter().map(|n| n / unit).collect(),
+            None,
+        )
     }
 
     /// Those of the sampled areas, under ordinary least squares.

@@ -11,6 +11,7 @@ use crate::frame::options::Input;
 use crate::frame::table::TAG_END;
 use crate::model::area_level::fay_herriot::FayHerriotOptions;
 use crate::model::benchmark::BenchmarkOptions;
+use crate::model::checks::reliability::ReliabilityOptions;
 use crate::model::composite::CompositeOptions;
 use crate::model::demographic::{
     ComponentsOptions, PopulationRegressionOptions, VitalRatesOptions,
@@ -84,6 +85,11 @@ pub fn components(options: &ComponentsOptions) -> Expr {
 /// Populations from the changes in their symptoms, as a struct of result columns.
 pub fn population_regression(options: &PopulationRegressionOptions) -> Expr {
     build("population_regression", options.clone(), Yields::EachRow).alias("population_regression")
+}
+
+/// Says of each estimate whether it is `reliable`, to be used with `caution`, or `unreliable`.
+pub fn reliability(options: &ReliabilityOptions) -> Expr {
+    build("reliability", options.clone(), Yields::EachRow).alias("reliability")
 }
 
 enum Yields {

@@ -13,6 +13,7 @@ use crate::host::Host;
 use crate::model::area_level::fay_herriot::{FayHerriotOptions, TableFit};
 use crate::model::areas::RowEstimator;
 use crate::model::benchmark::BenchmarkOptions;
+use crate::model::checks::reliability::ReliabilityOptions;
 use crate::model::fit::warn_of;
 use crate::model::moments::MomentsOptions;
 use crate::model::predict::{MIXED_COLUMNS, PredictOptions};
@@ -147,6 +148,16 @@ impl Kernel for RakeOptions {
 
     fn compute(&self, table: &Table, host: &dyn Host) -> Result<Series> {
         float_series("", self.apply(table, host)?)
+    }
+}
+
+impl Kernel for ReliabilityOptions {
+    fn dtype() -> DataType {
+        DataType::String
+    }
+
+    fn compute(&self, table: &Table, _: &dyn Host) -> Result<Series> {
+        self.apply(table)
     }
 }
 

@@ -11,6 +11,6 @@ mod nested_error;
 #[cfg(feature = "lazy")]
 pub use builders::{
     benchmark, components, composite, fay_herriot, james_stein, merge_moments, moments,
-    nested_error, population_regression, rake, smooth_variance, vital_rates,
+    nested_error, population_regression, rake, reliability, smooth_variance, vital_rates,
 };
 pub use nested_error::NestedErrorExprOptions;

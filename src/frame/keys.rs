@@ -152,6 +152,12 @@ impl Keys {
         Ok(self.values.iter().map(|key| positions.get(key).copied()).collect())
     }
 
+    /// Some of them, in this order.
+    pub fn take(&self, indices: &[usize]) -> Self {
+        let values = indices.iter().map(|&index| self.values[index].clone()).collect();
+        Self { fields: self.fields.clone(), values }
+    }
+
     /// All of them as columns.
     pub fn columns(&self) -> Result<Vec<Column>> {
         self.to_columns(&(0..self.values.len()).collect::<Vec<_>>())

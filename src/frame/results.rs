@@ -137,6 +137,15 @@ pub(crate) fn beside_keys(mut keys: Vec<Column>, columns: Vec<Column>) -> Result
     Ok(DataFrame::new_infer_height(keys)?)
 }
 
+/// The same, where ours are numbers.
+pub(crate) fn with_floats<'a>(
+    keys: Vec<Column>,
+    columns: impl IntoIterator<Item = (&'a str, Vec<f64>)>,
+) -> Result<DataFrame> {
+    let column = |(name, values)| Ok(float_series(name, values)?.into_column());
+    beside_keys(keys, columns.into_iter().map(column).collect::<Result<_>>()?)
+}
+
 fn validity(values: &[f64]) -> Option<Bitmap> {
     let complete = values.iter().fold(true, |all, value| all & value.is_finite());
     (!complete).then(|| values.iter().map(|value| value.is_finite()).collect())

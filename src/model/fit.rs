@@ -2,12 +2,12 @@
 
 use std::fmt::{self, Display};
 
-use polars::prelude::{Column, DataFrame, IntoColumn};
+use polars::prelude::{Column, DataFrame};
 use serde::Serialize;
 use statrs::distribution::{ContinuousCDF, Normal};
 
 use crate::error::{Error, Result, Warning};
-use crate::frame::results::float_series;
+use crate::frame::results::with_floats;
 use crate::host::Host;
 use crate::mixed::{Combinations, Fitted};
 
@@ -92,6 +92,10 @@ impl FitSummary {
         })
     }
 
+    pub(crate) fn terms(&self) -> impl Iterator<Item = &str> {
+        self.coefficients.iter().map(|row| row.0.as_str())
+    }
+
     pub(crate) fn figures(&self) -> Figures {
         let coefficients = self.coefficients.iter().map(|(_, row)| (row[0], row[1]));
         coefficients.chain([(self.log_likelihood, 1.0)]).collect()
@@ -118,13 +122,9 @@ impl FitSummary {
 
     /// A row for each `term`, with its `estimate`, `std_error`, z `statistic` and `p_value`.
     pub fn coefficients(&self) -> Result<DataFrame> {
-        let terms: Vec<_> = self.coefficients.iter().map(|row| row.0.as_str()).collect();
-        let mut columns = vec![Column::new("term".into(), terms)];
-        for (j, name) in STATISTICS.into_iter().enumerate() {
-            let values = self.coefficients.iter().map(|row| row.1[j]).collect();
-            columns.push(float_series(name, values)?.into_column());
-        }
-        Ok(DataFrame::new_infer_height(columns)?)
+        let terms = Column::new("term".into(), self.terms().collect::<Vec<_>>());
+        let column = |j: usize| self.coefficients.iter().map(|row| row.1[j]).collect();
+        with_floats(vec![terms], STATISTICS.into_iter().zip((0..).map(column)))
     }
 }
 

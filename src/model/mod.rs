@@ -6,6 +6,8 @@
 pub(crate) mod area_level;
 pub(crate) mod areas;
 pub(crate) mod benchmark;
+pub(crate) mod catalogue;
+pub(crate) mod checks;
 pub(crate) mod composite;
 pub(crate) mod demographic;
 pub(crate) mod fit;
@@ -21,3 +23,4 @@ pub(crate) mod saved;
 pub(crate) mod smooth_variance;
 pub(crate) mod spree;
 pub(crate) mod survey;
+pub(crate) mod unit_rows;

@@ -1,5 +1,7 @@
 //! What an estimator is told about the population: means by area, or a whole census.
 
+use std::sync::Arc;
+
 use super::predict::{Mse, PredictOptions};
 use crate::error::{EXAMPLES, Error, Result, Warning, counted, listed};
 use crate::frame::keys::{Keyed, Keys};
@@ -23,6 +25,29 @@ pub enum Population {
     Means(polars::prelude::LazyFrame),
     /// A row for each unit, the sampled ones included: its keys and covariates. It is streamed.
     Census(polars::prelude::LazyFrame),
+}
+
+/// The same, from any source.
+pub(crate) enum Known {
+    Means(Arc<dyn Source + Send + Sync>),
+    Census(Arc<dyn Source + Send + Sync>),
+}
+
+impl Known {
+    pub fn required(population: Option<&Self>) -> Result<&Self> {
+        let problem = "give the population as either `means` or `census`";
+        population.ok_or_else(|| Error::option("means", problem))
+    }
+}
+
+#[cfg(feature = "lazy")]
+impl From<Population> for Known {
+    fn from(population: Population) -> Self {
+        match population {
+            Population::Means(means) => Self::Means(Arc::new(means)),
+            Population::Census(census) => Self::Census(Arc::new(census)),
+        }
+    }
 }
 
 /// The population's areas, one for each row of some table.

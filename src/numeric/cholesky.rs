@@ -3,7 +3,8 @@
 //! Pivoting would find them too, but a message should blame the later of two collinear terms, and
 //! the response has to stay last.
 
-use faer::Mat;
+use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
+use faer::{Mat, MatRef, Par};
 
 use super::kernels::{column, packed_index, sum_of};
 
@@ -49,9 +50,28 @@ pub(crate) fn invert(factor: &mut Mat<f64>) {
     }
 }
 
+/// The [`ordered_factor`] of a whole matrix, where this `share` of a diagonal entry is negligible.
+pub(crate) fn dense_factor(matrix: MatRef<'_, f64>, share: f64) -> Mat<f64> {
+    let entries = (0..matrix.nrows()).flat_map(|i| (0..=i).map(move |j| matrix[(i, j)]));
+    ordered_factor(&entries.collect::<Vec<_>>(), matrix.nrows(), |j| share * matrix[(j, j)])
+}
+
+/// The upper triangular `T` for which `T T'` is the inverse, unless a column is dependent.
+pub(crate) fn inverse_root(matrix: MatRef<'_, f64>, share: f64) -> Option<Mat<f64>> {
+    let mut factor = dense_factor(matrix, share);
+    (0..factor.ncols()).all(|j| factor[(j, j)] > 0.0).then(|| {
+        invert(&mut factor);
+        factor
+    })
+}
+
+/// Divides columns by the transpose of an upper triangular factor.
+pub(crate) fn solve_transposed(factor: &Mat<f64>, columns: &mut Mat<f64>) {
+    solve_lower_triangular_in_place(factor.transpose(), columns.as_mut(), Par::Seq);
+}
+
 /// Whether the symmetric matrix with these entries, which are about 1 at most, is clearly so.
 pub(crate) fn is_positive_definite(order: usize, entry: impl Fn(usize, usize) -> f64) -> bool {
-    let entries = (0..order).flat_map(|i| (0..=i).map(move |j| (i, j))).map(|(i, j)| entry(i, j));
-    let factor = ordered_factor(&entries.collect::<Vec<_>>(), order, |_| 1e-9);
-    (0..order).all(|j| factor[(j, j)] > 0.0)
+    inverse_root(Mat::from_fn(order, order, |i, j| entry(i.max(j), i.min(j))).as_ref(), 1e-9)
+        .is_some()
 }

@@ -92,6 +92,13 @@ impl Stream {
         distribution.ok().map(|distribution| self.0.sample(distribution))
     }
 
+    /// Some of the numbers below `len`, in order.
+    pub fn subset(&mut self, len: usize, count: usize) -> Vec<usize> {
+        let mut chosen = rand::seq::index::sample(&mut self.0, len, count).into_vec();
+        chosen.sort_unstable();
+        chosen
+    }
+
     /// 1 or -1.
     pub fn sign(&mut self) -> f64 {
         f64::from(i8::from(self.0.random::<bool>()) * 2 - 1)

@@ -19,11 +19,13 @@ use crate::{IndicatorOptions, PredictOptions};
 /// Refuses the options of a fit's method that no fit could make right.
 #[pyfunction]
 fn check_method(name: &str, options: &str) -> PyResult<()> {
-    if name == "indicators" {
-        return Ok(parse::<IndicatorOptions>(options)?.validate()?);
-    }
-    let options: PredictOptions = parse(options)?;
-    Ok(options.check_resampled(options.mse)?)
+    Ok(match name {
+        "indicators" => parse::<IndicatorOptions>(options)?.validate(),
+        "predict" => {
+            parse(options).and_then(|options: PredictOptions| options.check_resampled(options.mse))
+        }
+        _ => Ok(()),
+    }?)
 }
 
 /// Refuses a frame that lacks one of the `keys` or `covariates` of a sample, or has it as another

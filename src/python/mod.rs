@@ -1,13 +1,12 @@
 //! The native half of the Python package. Options cross as JSON, and frames as Arrow data.
 
-mod area_level;
-mod classes;
 mod cluster;
+mod fit;
+mod functions;
 mod indicators;
 mod interpreter;
 mod jobs;
 mod plugin;
-mod saved;
 mod source;
 mod survey;
 
@@ -20,14 +19,11 @@ static ALLOCATOR: PolarsAllocator = PolarsAllocator::new();
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
-    area_level::add_classes(module)?;
+    fit::add_to(module)?;
     jobs::add_to(module)?;
-    saved::add_to(module)?;
+    functions::add_to(module)?;
     module.add_function(wrap_pyfunction!(cluster::reply, module)?)?;
-    module.add_class::<classes::PyNestedError>()?;
-    module.add_function(wrap_pyfunction!(classes::area_moments, module)?)?;
     module.add_class::<survey::PySurvey>()?;
-    module.add_function(wrap_pyfunction!(classes::spree, module)?)?;
     module.add_function(wrap_pyfunction!(plugin::check_expression, module)?)?;
     module.add_function(wrap_pyfunction!(interpreter::suggestion, module)?)
 }

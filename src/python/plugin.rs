@@ -59,6 +59,7 @@ plugins! {
     moments: MomentsOptions,
     nested_error: FitAndPredict<NestedErrorExprOptions>,
     rake: RakeOptions,
+    reliability: crate::ReliabilityOptions,
     smooth_variance: SmoothVarianceOptions,
     composite: CompositeOptions,
     james_stein: JamesSteinOptions,

@@ -8,6 +8,7 @@ use super::cluster::PyCluster;
 use crate::error::Result;
 use crate::frame::source::Source;
 use crate::frame::task::Cluster;
+use crate::model::population::Known;
 
 /// With its cluster, if it has one.
 pub(super) struct PySource(Py<PyAny>, Option<PyCluster>);
@@ -17,6 +18,21 @@ impl FromPyObject<'_, '_> for PySource {
 
     fn extract(source: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
         Ok(Self(source.to_owned().unbind(), source.getattr("cluster")?.extract()?))
+    }
+}
+
+pub(super) fn optional(source: &Option<PySource>) -> Option<&dyn Source> {
+    source.as_ref().map(|source| source as _)
+}
+
+/// With whether it is a census, and not a frame of means.
+#[derive(FromPyObject)]
+pub(super) struct PyPopulation(PySource, bool);
+
+impl PyPopulation {
+    pub fn into_known(self) -> Known {
+        let source = std::sync::Arc::new(self.0);
+        if self.1 { Known::Census(source) } else { Known::Means(source) }
     }
 }
 

@@ -6,10 +6,9 @@ use pyo3::prelude::*;
 use pyo3_polars::PyDataFrame;
 
 use super::interpreter::Interpreter;
-use super::source::PySource;
+use super::source::{PyPopulation, PySource};
 use crate::frame::options::{inputs, parse};
 use crate::model::survey::Survey;
-use crate::model::survey::assisted::Known;
 
 #[pyclass(frozen, name = "Survey", module = "polars_sae._native")]
 pub(super) struct PySurvey(Survey);
@@ -34,12 +33,11 @@ impl PySurvey {
         &self,
         py: Python,
         kind: &str,
-        population: (PySource, bool),
+        population: PyPopulation,
         options: &str,
         predict: &str,
     ) -> PyResult<PyDataFrame> {
-        let (population, is_census) = population;
-        let population = if is_census { Known::Census } else { Known::Means }(Arc::new(population));
+        let population = population.into_known();
         let (kind, options, predict) = (parse(kind)?, parse(options)?, parse(predict)?);
         Interpreter::run(py, |host| self.0.assisted(kind, population, &options, &predict, host))
             .map(PyDataFrame)
@@ -48,6 +46,15 @@ impl PySurvey {
     fn calibrate(&self, py: Python, totals: PySource, options: &str) -> PyResult<Self> {
         Interpreter::run(py, |host| self.0.calibrate_source(&totals, &parse(options)?, host))
             .map(Self)
+    }
+
+    fn compare_covariates(
+        &self,
+        py: Python,
+        x: Vec<String>,
+        census: PySource,
+    ) -> PyResult<PyDataFrame> {
+        Interpreter::run(py, |host| self.0.covariates(inputs(x), &census, host)).map(PyDataFrame)
     }
 
     fn weights(&self, py: Python, keep: Vec<String>) -> PyResult<PyDataFrame> {

@@ -1,6 +1,7 @@
 //! Unit-level models: a row for each sampled person, household or firm.
 
 pub(crate) mod alpha;
+mod checks;
 pub(crate) mod effects;
 pub(crate) mod errors;
 pub(crate) mod model;

@@ -67,6 +67,19 @@ pub(crate) struct Predictor {
     pub effects: Effects,
 }
 
+impl Predictor {
+    /// The standard deviation of each row's error.
+    pub(super) fn error_sds(&self, sample: &Sample) -> Vec<f64> {
+        let mut sds = sample.scales.clone().unwrap_or_else(|| vec![1.0; sample.len()]);
+        if let Some(alpha) = &self.alpha {
+            alpha.regression.fill(&sample.variance_x, 0, &mut sds);
+            alpha.to_scales(&mut sds);
+        }
+        sds.iter_mut().for_each(|scale| *scale = (*scale * self.unit_variance).sqrt());
+        sds
+    }
+}
+
 /// The sample in some groups.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Direct {

@@ -14,6 +14,7 @@ use std::f64::consts::TAU;
 use faer::Mat;
 use serde::{Deserialize, Serialize};
 
+use crate::diagnostics::Reduced;
 use crate::error::{Error, Result, Warning, counted, quoted};
 use crate::host::Host;
 use crate::mixed::{Design, Fitted, Likelihood, Regression, Solution, VarianceEstimate};
@@ -196,6 +197,14 @@ impl<'a> Sample<'a> {
 /// The delta method, from the covariance matrix of the area variance and the unit variance.
 fn variance_of_ratio(ratio: f64, of_area: f64, of_unit: f64, covariance: f64) -> f64 {
     of_area + ratio * ratio * of_unit - 2.0 * ratio * covariance
+}
+
+/// The moments are as for a fit, and have some rows.
+pub(crate) fn reduced(moments: &Moments, terms: &[String]) -> Reduced {
+    let areas: Vec<_> = moments.areas().filter(|area| area.tally.count > 0).collect();
+    let noise = areas.iter().map(|area| area.tally.weight.recip()).collect();
+    let rows = areas.iter().map(|area| area.tally.count as f64).sum();
+    Reduced::new(design(moments, &areas, terms), noise, Some(rows))
 }
 
 /// The areas' means, and a triangular factor of the products within areas.

@@ -77,12 +77,7 @@ impl<'a> Resampler<'a> {
         };
         let predictor = &fit.predictor;
         let fitted = predictor.regression.values(&sample.x, sample.len());
-        let mut sds = sample.scales.clone().unwrap_or_else(|| vec![1.0; sample.len()]);
-        if let Some(alpha) = &predictor.alpha {
-            alpha.regression.fill(&sample.variance_x, 0, &mut sds);
-            alpha.to_scales(&mut sds);
-        }
-        sds.iter_mut().for_each(|scale| *scale = (*scale * predictor.unit_variance).sqrt());
+        let sds = predictor.error_sds(sample);
         let residuals = (draws == Draws::Wild).then(|| residuals(model, sample, &fitted, &sds));
         let errors = residuals.as_ref().map_or(Errors::Normal, |all| Errors::wild(&fitted, all));
         Self { model, fit, route: Route::Rows { sample, fitted, sds, residuals }, errors }

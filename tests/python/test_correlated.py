@@ -167,7 +167,7 @@ def test_a_gal_file(tmp_path, header, newline, keys):
 )
 def test_a_broken_gal_file(tmp_path, text, words):
     (tmp_path / "w.gal").write_text(text)
-    with refused(sae.OptionError, "w.gal", words):
+    with refused(sae.FileError, "w.gal", words):
         sae.neighbors(tmp_path / "w.gal")
 
 

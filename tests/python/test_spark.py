@@ -128,7 +128,7 @@ def test_a_retried_task_counts_nothing_twice(spark, tmp_path):
             yield batch
 
     rows = spark(CENSUS)
-    failing, rows = (rows.mapInArrow(read, rows.schema) for read in [fail_once, iter])
+    failing, rows = (rows.mapInArrow(read, rows.schema) for read in [fail_once, lambda b: b])
     fit = sae.NestedError.fit(failing, **MODEL)
     assert fit.rows_used == CENSUS.height
     assert_same(

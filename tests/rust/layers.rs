@@ -6,9 +6,21 @@ use std::path::PathBuf;
 use crate::ROOT;
 
 /// From the bottom up. Those before `frame` know neither Polars nor Python.
-const LAYERS: [&str; 13] = [
-    "numeric", "moments", "mixed", "adjust", "resample", "area", "survey", "unit", "poverty",
-    "frame", "model", "expr", "python",
+const LAYERS: [&str; 14] = [
+    "numeric",
+    "moments",
+    "mixed",
+    "diagnostics",
+    "adjust",
+    "resample",
+    "area",
+    "survey",
+    "unit",
+    "poverty",
+    "frame",
+    "model",
+    "expr",
+    "python",
 ];
 
 fn files(path: PathBuf) -> Vec<PathBuf> {

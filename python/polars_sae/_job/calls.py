@@ -14,6 +14,7 @@ import polars as pl
 
 import polars_sae
 from polars_sae import _native
+from polars_sae._checks import Diagnostics
 from polars_sae._errors import OptionError
 from polars_sae._fit import Fit
 from polars_sae._job import tables
@@ -22,13 +23,16 @@ from polars_sae._options import check_known
 
 Function = Callable[..., Any]
 
+#: Inputs do the work of the first. The others take functions, or give pictures.
+_NOT_STEPS = ("scan", "evaluate", "plot")
+
 
 class Names(Protocol):
     """What the names in a job stand for."""
 
     def table(self, option: str, name: str) -> pl.LazyFrame: ...
 
-    def fit(self, option: str, name: str) -> Fit[Any]: ...
+    def fit(self, option: str, name: str) -> Fit: ...
 
     def file(self, path: str) -> str: ...
 
@@ -40,11 +44,13 @@ def library() -> dict[str, Function]:
     def add(prefix: str, module: types.ModuleType) -> None:
         for name in module.__all__:
             value = getattr(module, name)
+            if name in _NOT_STEPS:
+                continue
             if inspect.ismodule(value):
                 add(f"{prefix}{name}.", value)
             elif hasattr(value, "fit"):
                 found[f"{prefix}{name}.fit"] = value.fit
-            elif callable(value) and not name.endswith(("Error", "Warning")) and name != "scan":
+            elif callable(value) and not name.endswith(("Error", "Warning")):
                 found[prefix + name] = value
 
     add("", polars_sae)
@@ -52,16 +58,14 @@ def library() -> dict[str, Function]:
 
 
 def member(owner: object, name: str) -> Function:
-    """A method or a property that gives a table or a survey. Files are written by outputs alone."""
+    """A method or a property that gives tables or a survey. Only outputs write files."""
     usable: dict[str, Function] = {}
     if not isinstance(owner, pl.LazyFrame):
         for public in (public for public in dir(type(owner)) if not public.startswith("_")):
             value = getattr(type(owner), public)
             function = value.fget if isinstance(value, property) else value
-            if inspect.isfunction(function) and result_type(function) in (
-                pl.DataFrame,
-                type(owner),
-            ):
+            wanted = (pl.DataFrame, type(owner), Diagnostics)
+            if inspect.isfunction(function) and result_type(function) in wanted:
                 usable[public] = types.MethodType(function, owner)
     if name not in usable:
         hint = _native.suggestion(name, list(usable))

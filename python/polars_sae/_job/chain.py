@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import polars as pl
 
@@ -47,7 +46,7 @@ def open_input(job: Job, options: Options, words: list[str]) -> Input:
     return Input(files, table.frame, table.doubts)
 
 
-def words_of_fits(fits: list[Fit[Any]]) -> list[str]:
+def words_of_fits(fits: list[Fit]) -> list[str]:
     return [word for fit in fits for word in words_in("", list(fit.options.values()))]
 
 
@@ -157,7 +156,7 @@ class Chain:
             raise OptionError(f"option `{option}`: `{name}` {problem}")
         return value
 
-    def fit(self, option: str, name: str) -> Fit[Any]:
+    def fit(self, option: str, name: str) -> Fit:
         if not isinstance(value := self.value(option, name), Fit):
             raise OptionError(f"option `{option}`: `{name}` is not a fit")
         return value
@@ -168,6 +167,6 @@ class Chain:
         return str(located)
 
 
-def _facts(fit: Fit[Any]) -> Options:
+def _facts(fit: Fit) -> Options:
     names = ["rows_used", "rows_dropped", "sampled_areas", "parameters", "log_likelihood"]
     return {name: getattr(fit, name) for name in [*names, "on_boundary"]}

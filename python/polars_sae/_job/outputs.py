@@ -17,7 +17,7 @@ from polars_sae._options import check_known, names
 from polars_sae._scan.files import Files
 
 #: The method of a fit that writes each kind of file.
-_OF_FITS = {".fit": "save"}
+_OF_FITS = {".fit": "save", ".html": "report"}
 
 Writer = Callable[[Path], object]
 
@@ -46,7 +46,8 @@ def writer(chain: Chain, path: Path, options: Options) -> Writer:
         raise OptionError(f"option `outputs`: a name must end in {known}")
     method = getattr(chain.fit("from", sources[0]), _OF_FITS[suffix])
     check_known(own, ["from", *list(calls.parameters(method))[1:]], f"a {suffix} output")
-    return lambda draft: method(draft, **own)
+    arguments = calls.bind(method, own | {"path": path}, f"a {suffix} output", chain)
+    return lambda draft: method(**arguments | {"path": draft})
 
 
 def check_paths(job: Job, inputs: Iterable[Files]) -> None:

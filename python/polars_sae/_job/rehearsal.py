@@ -3,7 +3,7 @@
 import contextlib
 import json
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import polars as pl
 
@@ -102,7 +102,7 @@ class Rehearsal(Chain):
         try:
             if isinstance(owner, Fit) and not isinstance(owner._native, _Unfitted):
                 # A fit that was loaded is real, and must not begin to compute.
-                stand_in = type(owner)(_Unfitted(owner.options))
+                stand_in = type(owner)(cast(_native.Fit, _Unfitted(owner.options)))
                 return self.call(calls.member(stand_in, function.__name__), arguments)
             value = function(**arguments)
         except _NEED_ROWS:

@@ -185,6 +185,27 @@ impl<'a> Covariance<'a> {
         (0..self.loads.len()).map(variance).collect()
     }
 
+    /// The variance of the effects in every row, before the residuals.
+    pub fn priors(&self) -> Vec<f64> {
+        let (size, spatial) = (self.size(), self.spatial.as_ref());
+        let spatial = spatial.map(|spatial| (spatial.variance, spatial.q.inverse_diagonal()));
+        let of_area =
+            |area: usize| spatial.as_ref().map_or(0.0, |(variance, q)| variance * q[area]);
+        (0..self.loads.len())
+            .map(|row| self.within[(row % size, row % size)] + of_area(row / size))
+            .collect()
+    }
+
+    /// The entry of `V^-1` in two rows of one area.
+    pub fn precision(&self) -> impl Fn(usize, usize) -> f64 {
+        let (size, spatial) = (self.size(), self.spatial.as_ref());
+        let spatial = spatial.map(|spatial| (spatial.variance, spatial.m.inverse_diagonal()));
+        move |a, b| {
+            let shared = spatial.as_ref().map_or(0.0, |(variance, m)| variance * m[a / size]);
+            self.inverses[a * size + b % size] - shared * self.loads[a] * self.loads[b]
+        }
+    }
+
     /// `V` times values that are zero in the rows with no direct estimate. The result is not.
     pub fn multiply(&self, values: MatRef<'_, f64>) -> Mat<f64> {
         let (size, blocks) = (self.size(), &self.noise.blocks);

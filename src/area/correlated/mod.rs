@@ -8,6 +8,7 @@
 //! autoregression `v = rho W v + noise`. The `u_it` and the sampling errors `e_it` are correlated
 //! within an area only. All matrices are sparse or in blocks.
 
+mod checks;
 mod covariance;
 mod estimator;
 mod graph;

@@ -7,7 +7,6 @@ use faer::Mat;
 use super::{FayHerriotMethod, FayHerriotTransform, Model, Posterior, Specification};
 use crate::error::Result;
 use crate::host::{Host, Silent};
-use crate::mixed::product;
 use crate::numeric::random::Seed;
 use crate::resample::{Estimator, Mse, Range, Replicate, Uncertainty};
 
@@ -101,7 +100,7 @@ impl Estimator for Model {
     fn loadings(&self) -> Option<Mat<f64>> {
         self.is_linear().then(|| {
             let (coefficients, posteriors) = (&self.fitted.coefficients, self.posteriors());
-            let mut rows = product(self.areas.rows(coefficients).as_ref(), coefficients.root());
+            let mut rows = self.areas.basis(coefficients);
             for column in rows.col_iter_mut() {
                 column.iter_mut().zip(&posteriors).for_each(|(x, area)| *x *= 1.0 - area.shrinkage);
             }

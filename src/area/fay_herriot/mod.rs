@@ -8,6 +8,7 @@
 //! `sigma_v^2` is the area variance, `psi_i` the sampling variance or noise, and `gamma_i` the
 //! shrinkage. Time and memory are linear in the number of areas.
 
+mod checks;
 mod equations;
 mod estimator;
 mod link;

@@ -13,14 +13,17 @@ use std::sync::Arc;
 use polars::prelude::DataFrame;
 use serde::{Deserialize, Serialize};
 
+use super::checks::diagnose::{Findings, Given};
 use super::fit::{Counts, FitSummary};
 use super::predict::PredictOptions;
 use super::publish::{Frames, Targets};
 use super::saved::Data;
+use crate::diagnostics::Examine;
 use crate::error::Result;
 use crate::frame::keys::Keys;
 use crate::frame::options::{Nulls, Options, refuse_unless};
 use crate::frame::recorded::Recorded;
+use crate::frame::selection::Selection;
 use crate::frame::source::{Projection, Source};
 use crate::frame::table::Table;
 use crate::host::Host;
@@ -64,9 +67,13 @@ pub(crate) struct Made {
     pub rows_dropped: u64,
 }
 
+pub(crate) trait AreaModel: Estimator + Examine {}
+
+impl<T: Estimator + Examine> AreaModel for T {}
+
 #[derive(Clone)]
 pub(crate) struct Rows {
-    pub estimator: Arc<dyn Estimator>,
+    pub estimator: Arc<dyn AreaModel>,
     /// Each one's, in order: those of its area, and then that of any period or response.
     pub keys: Keys,
     pub area_columns: usize,
@@ -105,6 +112,21 @@ fn fit(
 }
 
 impl Rows {
+    fn findings(&self, given: Given, host: &dyn Host) -> Result<Findings> {
+        let data = [("data", given.data.is_some())];
+        refuse_unless(false, &data, "to an area-level fit, which holds its rows")?;
+        // An area has an effect for each response, but one for all its periods.
+        let is_period = |field: &polars::prelude::Field| field.name != "response";
+        let periods = self.keys.fields.get(self.area_columns).is_some_and(is_period);
+        let mut areas = self.keys.clone();
+        if periods {
+            areas.fields.truncate(self.area_columns);
+            areas.values.iter_mut().for_each(|key| key.truncate(self.area_columns));
+        }
+        let rows = |used: &Selection| self.keys.to_columns(&used.rows().collect::<Vec<_>>());
+        Findings::new(&*self.estimator, given, rows, &areas, host)
+    }
+
     fn predict(
         &self,
         frames: Frames,
@@ -131,16 +153,42 @@ macro_rules! area_model {
             data: $crate::model::saved::Data,
         }
 
-        impl $crate::model::saved::Saved for $name {
+        impl $crate::model::catalogue::Fitting for $name {
             type Options = $options;
 
+            fn fit_source(
+                source: &dyn Source,
+                neighbors: Option<&dyn Source>,
+                mut options: $options,
+                host: &dyn Host,
+            ) -> Result<Self> {
+                $crate::frame::options::require_area(&options.area)?;
+                let (summary, rows, data) = super::fit((source, neighbors), &mut options, host)?;
+                Ok(Self { options, summary, rows, data })
+            }
+        }
+
+        impl $crate::model::catalogue::Model for $name {
             fn data(&self, _: bool) -> Result<$crate::model::saved::Data> {
                 Ok(self.data.clone())
             }
 
-            fn restore(options: $options, data: $crate::model::saved::Data, host: &dyn Host) -> Result<Self> {
-                let rows = data.rows.ok_or_else($crate::model::saved::incomplete)?;
-                Self::fit_source(&rows, data.neighbors.as_ref().map(|frame| frame as _), options, host)
+            fn estimate(
+                &self,
+                _: Option<&$crate::model::population::Known>,
+                frames: $crate::model::publish::Frames,
+                options: &$crate::PredictOptions,
+                host: &dyn Host,
+            ) -> Result<polars::prelude::DataFrame> {
+                self.rows.predict(frames, options, host)
+            }
+
+            fn examine(&self, given: super::Given, host: &dyn Host) -> Result<super::Findings> {
+                self.rows.findings(given, host)
+            }
+
+            fn fitness(&self, host: &dyn Host) -> Result<$crate::diagnostics::Fitness> {
+                Ok(self.rows.estimator.evidence(host)?.fitness)
             }
         }
 
@@ -148,7 +196,7 @@ macro_rules! area_model {
             /// The estimate of every row in the data, or of the groups that are asked for, sorted by key.
             #[cfg(feature = "lazy")]
             pub fn predict(&self, options: &$crate::PredictOptions) -> Result<polars::prelude::DataFrame> {
-                self.predict_with(options.frames(), options, &$crate::frame::lazy::Program)
+                self.rows.predict(options.frames(), options, &$crate::frame::lazy::Program)
             }
 
             /// The coefficients, the other parameters and the record of the fit.
@@ -159,26 +207,6 @@ macro_rules! area_model {
             /// The options that it was fitted with.
             pub fn options(&self) -> &$options {
                 &self.options
-            }
-
-            pub(crate) fn fit_source(
-                source: &dyn Source,
-                neighbors: Option<&dyn Source>,
-                mut options: $options,
-                host: &dyn Host,
-            ) -> Result<Self> {
-                $crate::frame::options::require_area(&options.area)?;
-                let (summary, rows, data) = super::fit((source, neighbors), &mut options, host)?;
-                Ok(Self { options, summary, rows, data })
-            }
-
-            pub(crate) fn predict_with(
-                &self,
-                frames: $crate::model::publish::Frames,
-                options: &$crate::PredictOptions,
-                host: &dyn Host,
-            ) -> Result<polars::prelude::DataFrame> {
-                self.rows.predict(frames, options, host)
             }
         }
 
@@ -195,7 +223,7 @@ macro_rules! area_model {
         impl $name {
             #[doc = $fit]
             pub fn fit(data: polars::prelude::LazyFrame, options: &$options) -> Result<Self> {
-                Self::fit_source(&data, None, options.clone(), &$crate::frame::lazy::Program)
+                $crate::model::catalogue::Fitting::fit_source(&data, None, options.clone(), &$crate::frame::lazy::Program)
             }
         }
     };

@@ -20,6 +20,16 @@ pub(super) fn read_graph(
     known: &Keys,
     host: &dyn Host,
 ) -> Result<Graph> {
+    Graph::new(read_links(source, areas, Some(known), host)?)
+}
+
+/// Each area's neighbours in order, with their weights. Without `known` areas, any others are passed over.
+pub(crate) fn read_links(
+    source: &dyn Source,
+    areas: &Keys,
+    known: Option<&Keys>,
+    host: &dyn Host,
+) -> Result<Vec<Vec<(usize, f64)>>> {
     let names = || areas.fields.iter().map(|field| field.name.to_string());
     let mut sides: [Vec<Input>; 2] = match areas.fields.len() {
         1 => [inputs(["area"]), inputs(["neighbor"])],
@@ -39,11 +49,8 @@ pub(super) fn read_graph(
     screen.finish_in("`neighbors`")?;
 
     let places = |side: &Keyed| {
-        side.keys.require_in(
-            known,
-            "`neighbors`",
-            "that the data lack; give each a row, with a null `y`",
-        )?;
+        let problem = "that the data lack; give each a row, with a null `y`";
+        known.map(|known| side.keys.require_in(known, "`neighbors`", problem)).transpose()?;
         side.keys.positions_in(areas)
     };
     let (of_from, of_to) = (places(&from)?, places(&to)?);
@@ -79,7 +86,7 @@ pub(super) fn read_graph(
     } else if !(0..rows.len()).any(|area| rows[area].iter().any(|link| lists(link.0, area))) {
         host.warn(&Warning::OneWayNeighbours)?;
     }
-    Graph::new(rows)
+    Ok(rows)
 }
 
 /// Reads a GAL file, as GeoDa, PySAL and spdep write them, into the columns `area` and `neighbor`.

@@ -102,7 +102,12 @@ impl RaoYu {
         neighbors: polars::prelude::LazyFrame,
         options: &RaoYuOptions,
     ) -> Result<Self> {
-        Self::fit_source(&data, Some(&neighbors), options.clone(), &crate::frame::lazy::Program)
+        crate::model::catalogue::Fitting::fit_source(
+            &data,
+            Some(&neighbors),
+            options.clone(),
+            &crate::frame::lazy::Program,
+        )
     }
 }
 

@@ -74,7 +74,12 @@ impl SpatialFayHerriot {
         neighbors: polars::prelude::LazyFrame,
         options: &SpatialFayHerriotOptions,
     ) -> Result<Self> {
-        Self::fit_source(&data, Some(&neighbors), options.clone(), &crate::frame::lazy::Program)
+        crate::model::catalogue::Fitting::fit_source(
+            &data,
+            Some(&neighbors),
+            options.clone(),
+            &crate::frame::lazy::Program,
+        )
     }
 }
 

@@ -1,5 +1,6 @@
 //! The nested-error model, from unit-level rows to a frame of estimates.
 
+mod checks;
 mod means;
 mod options;
 mod reduced;
@@ -18,13 +19,17 @@ pub(crate) use reduced::SampleMoments;
 use sample::outside_domain;
 pub(crate) use sample::{Places, UnitFit};
 
+use super::catalogue::Model;
+use super::checks::diagnose::{Findings, Given};
 use super::fit::FitSummary;
 use super::indicators;
 #[cfg(feature = "lazy")]
 use super::population::Population;
-use super::population::{PopulationAreas, check_quantity, require_rows};
+use super::population::{Known, PopulationAreas, check_quantity, require_rows};
 use super::predict::{Mse, PredictOptions};
 use super::publish::Frames;
+use super::saved::Data;
+use crate::diagnostics::Fitness;
 use crate::error::{Error, Result, Warning};
 use crate::frame::keys::Keyed;
 use crate::frame::options::{Options, refuse_unless};
@@ -54,18 +59,17 @@ impl NestedError {
     /// With a transform, a weight, a unit key or `variance_x` the fit holds the rows in memory.
     /// Otherwise they are streamed.
     pub fn fit(data: polars::prelude::LazyFrame, options: &NestedErrorOptions) -> Result<Self> {
-        Self::fit_source(&data, options.clone(), &crate::frame::lazy::Program)
+        Self::of_source(&data, options.clone(), &crate::frame::lazy::Program)
     }
 
     /// The mean or the total of every area in the population, sorted by key.
     pub fn predict(&self, population: Population, options: &PredictOptions) -> Result<DataFrame> {
-        let host = &crate::frame::lazy::Program;
-        match population {
-            Population::Means(means) => self.predict_means(&means, options.frames(), options, host),
-            Population::Census(census) => {
-                self.predict_census(&census, options.frames(), options, host)
-            }
-        }
+        self.estimate(
+            Some(&population.into()),
+            options.frames(),
+            options,
+            &crate::frame::lazy::Program,
+        )
     }
 }
 
@@ -80,7 +84,7 @@ impl NestedError {
         &self.options
     }
 
-    pub(crate) fn fit_source(
+    fn of_source(
         source: &dyn Source,
         mut options: NestedErrorOptions,
         host: &dyn Host,
@@ -133,7 +137,7 @@ impl NestedError {
         }
     }
 
-    pub(crate) fn predict_means(
+    fn predict_means(
         &self,
         source: &dyn Source,
         frames: Frames,
@@ -169,7 +173,7 @@ impl NestedError {
         self.match_and_predict(&population, (&keyed, &rows), false, (frames, options), host)
     }
 
-    pub(crate) fn predict_census(
+    fn predict_census(
         &self,
         source: &dyn Source,
         frames: Frames,
@@ -234,6 +238,33 @@ impl NestedError {
             fit.warn_of_unmatched(&places, host)?;
             targets.frame((&keys, keys.fields.len()), frames, options, host)
         })
+    }
+}
+
+impl Model for NestedError {
+    fn data(&self, rows: bool) -> Result<Data> {
+        self.saved_data(rows)
+    }
+
+    fn estimate(
+        &self,
+        population: Option<&Known>,
+        frames: Frames,
+        options: &PredictOptions,
+        host: &dyn Host,
+    ) -> Result<DataFrame> {
+        match Known::required(population)? {
+            Known::Means(means) => self.predict_means(&**means, frames, options, host),
+            Known::Census(census) => self.predict_census(&**census, frames, options, host),
+        }
+    }
+
+    fn examine(&self, given: Given, host: &dyn Host) -> Result<Findings> {
+        self.findings(given, host)
+    }
+
+    fn fitness(&self, host: &dyn Host) -> Result<Fitness> {
+        self.fit.model.fitness(host)
     }
 }
 

@@ -3,21 +3,23 @@
 use super::{NestedError, NestedErrorOptions, SampleMoments};
 use crate::error::{Error, Result};
 use crate::frame::options::Options;
+use crate::frame::source::Source;
 use crate::host::Host;
-use crate::model::saved::{Data, Saved, incomplete, write};
+use crate::model::catalogue::{Fitting, to_json};
+use crate::model::saved::{Data, incomplete, to_bytes, write};
 
 impl NestedError {
     /// The same as [`save`](Self::save), with the moments of each area and none of the sample's
     /// rows. A fit with a `weight`, a `unit` key, `variance_x` or a chosen transform needs the rows.
     pub fn save_without_rows(&self, path: impl AsRef<std::path::Path>) -> Result<()> {
-        write(path.as_ref(), &self.to_bytes(false)?)
+        let data = self.saved_data(false)?;
+        write(
+            path.as_ref(),
+            &to_bytes("NestedError", to_json(&self.options)?, &self.summary, data)?,
+        )
     }
-}
 
-impl Saved for NestedError {
-    type Options = NestedErrorOptions;
-
-    fn data(&self, rows: bool) -> Result<Data> {
+    pub(super) fn saved_data(&self, rows: bool) -> Result<Data> {
         let (fit, rows) = (&self.fit, self.rows.clone().filter(|_| rows));
         if rows.is_some() && self.options.keeps_rows() {
             return Ok(Data { rows, ..Data::default() });
@@ -36,10 +38,23 @@ impl Saved for NestedError {
         };
         Ok(Data { rows, moments: Some(moments), ..Data::default() })
     }
+}
+
+impl Fitting for NestedError {
+    type Options = NestedErrorOptions;
+
+    fn fit_source(
+        source: &dyn Source,
+        _: Option<&dyn Source>,
+        options: NestedErrorOptions,
+        host: &dyn Host,
+    ) -> Result<Self> {
+        Self::of_source(source, options, host)
+    }
 
     fn restore(options: NestedErrorOptions, data: Data, host: &dyn Host) -> Result<Self> {
         let Some(moments) = data.moments else {
-            return Self::fit_source(&data.rows.ok_or_else(incomplete)?, options, host);
+            return Self::of_source(&data.rows.ok_or_else(incomplete)?, options, host);
         };
         options.check()?;
         moments.check(&options)?;

@@ -9,9 +9,9 @@ mod file;
 use std::path::Path;
 
 use polars::prelude::DataFrame;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::catalogue::Fit;
 use super::fit::{Figures, FitSummary};
 use super::nested_error::SampleMoments;
 use crate::error::{Error, Result, Warning};
@@ -39,22 +39,14 @@ struct Body {
     moments: Option<SampleMoments>,
 }
 
-pub(crate) trait Saved: Sized {
-    type Options: Serialize + DeserializeOwned;
-
-    /// Its data, with the sample's rows unless `rows` is false.
-    fn data(&self, rows: bool) -> Result<Data>;
-
-    fn restore(options: Self::Options, data: Data, host: &dyn Host) -> Result<Self>;
-}
-
 pub(crate) fn incomplete() -> Error {
     Error::Model("its data are incomplete".into())
 }
 
-fn to_bytes(
+/// The options are JSON.
+pub(crate) fn to_bytes(
     model: &str,
-    options: &impl Serialize,
+    options: String,
     summary: &FitSummary,
     data: Data,
 ) -> Result<Vec<u8>> {
@@ -62,7 +54,7 @@ fn to_bytes(
     Ok(file::wrap(&encode(&Body {
         model: model.into(),
         version: env!("CARGO_PKG_VERSION").into(),
-        options: serde_json::to_string(options).map_err(|error| Error::External(error.into()))?,
+        options,
         estimates: summary.figures(),
         rows: store(data.rows)?,
         neighbors: store(data.neighbors)?,
@@ -74,54 +66,6 @@ pub(crate) fn write(path: &Path, bytes: &[u8]) -> Result<()> {
     file::replace(path, bytes)
         .map_err(|error| Error::file(path, format!("cannot be written: {error}")))
 }
-
-macro_rules! models {
-    ($($name:ident)*) => {
-        /// A fit of any model, as [`load`] gives it.
-        #[derive(Clone, Debug)]
-        #[non_exhaustive]
-        #[allow(clippy::large_enum_variant)]
-        pub enum Fit {
-            $(#[doc = concat!("A [`", stringify!($name), "`](crate::", stringify!($name), ").")]
-            $name(crate::$name),)*
-        }
-
-        impl Fit {
-            /// The coefficients, the other parameters and the record of the fit.
-            pub fn summary(&self) -> &FitSummary {
-                match self {
-                    $(Self::$name(fit) => fit.summary(),)*
-                }
-            }
-
-            /// `None` for a model that this release does not have.
-            fn restore(model: &str, options: &str, data: Data, host: &dyn Host) -> Option<Result<Self>> {
-                let unknown = |error| Error::Model(format!("its options are not valid: {error}"));
-                Some(match model {
-                    $(stringify!($name) => serde_json::from_str(options)
-                        .map_err(unknown)
-                        .and_then(|options| Saved::restore(options, data, host))
-                        .map(Self::$name),)*
-                    _ => return None,
-                })
-            }
-        }
-
-        $(impl crate::$name {
-            /// Writes the fit to a file, which [`load`] and Python's `load` read. It holds the rows
-            /// that the fit holds.
-            pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
-                write(path.as_ref(), &self.to_bytes(true)?)
-            }
-
-            pub(crate) fn to_bytes(&self, rows: bool) -> Result<Vec<u8>> {
-                to_bytes(stringify!($name), self.options(), self.summary(), self.data(rows)?)
-            }
-        })*
-    };
-}
-
-models!(NestedError FayHerriot SpatialFayHerriot RaoYu MultivariateFayHerriot PoissonGamma BetaBinomial);
 
 /// Reads a fit that was saved from Rust or from Python. It runs no code from the file.
 #[cfg(feature = "lazy")]
@@ -153,12 +97,9 @@ impl Fit {
             }
         };
         let fit = match Self::restore(&model, &options, data, &Muted(host)) {
-            Some(Ok(fit)) => fit,
-            Some(Err(interruption @ Error::External(_))) => return Err(interruption),
-            Some(Err(error)) => return Err(Error::file(path, format!("{advice}: {error}"))),
-            None => {
-                return Err(Error::file(path, format!("{advice}: there is no model `{model}`")));
-            }
+            Ok(fit) => fit,
+            Err(interruption @ Error::External(_)) => return Err(interruption),
+            Err(error) => return Err(Error::file(path, format!("{advice}: {error}"))),
         };
         if !fit.summary().agrees_with(&estimates) {
             host.warn(&Warning::ChangedFit(version))?;

@@ -20,6 +20,7 @@ use crate::frame::selection::Selection;
 use crate::frame::source::Source;
 use crate::frame::table::Table;
 use crate::host::Host;
+use crate::model::population::Known;
 use crate::model::population::{
     Needs, PopulationAreas, check_sizes, require_rows, warn_of_unmatched,
 };
@@ -59,25 +60,11 @@ pub(crate) enum Kind {
     Greg,
 }
 
-pub(crate) enum Known {
-    Means(Arc<dyn Source + Send + Sync>),
-    Census(Arc<dyn Source + Send + Sync>),
-}
-
 #[cfg(feature = "lazy")]
 mod lazy {
     use super::*;
     use crate::frame::lazy::Program;
     use crate::model::population::Population;
-
-    impl From<Population> for Known {
-        fn from(population: Population) -> Self {
-            match population {
-                Population::Means(means) => Self::Means(Arc::new(means)),
-                Population::Census(census) => Self::Census(Arc::new(census)),
-            }
-        }
-    }
 
     impl Survey {
         /// The regression's mean in each domain of the population, with an MSE that is their average.

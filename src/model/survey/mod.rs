@@ -4,6 +4,7 @@ pub(crate) mod assisted;
 mod batch;
 pub(crate) mod calibrate;
 mod calibration;
+mod covariates;
 pub(crate) mod direct;
 mod known_totals;
 pub(crate) mod options;

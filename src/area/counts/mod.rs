@@ -8,6 +8,8 @@
 //! `beta` and `s` maximise the likelihood, with the rates integrated out. A rate's posterior is of
 //! the same family as its prior.
 
+mod checks;
+
 use std::sync::Arc;
 
 use faer::Mat;
@@ -21,7 +23,7 @@ use crate::numeric::cholesky::{invert, ordered_factor};
 use crate::numeric::gamma::ln_rising;
 use crate::numeric::kernels::{add_cross_product, column, packed_index, packed_len, sum_of};
 use crate::numeric::newton::{Derivatives, newton_minimum};
-use crate::numeric::random::Seed;
+use crate::numeric::random::{Seed, Stream};
 use crate::resample::{Estimator, Mse, Range, Replicate};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +53,24 @@ pub(crate) struct Model {
     precision: f64,
 }
 
+/// What a fit is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Goal {
+    /// With the errors of the coefficients.
+    Report,
+    Replicate,
+    /// With rates that do not vary about the regression.
+    NoEffects,
+}
+
 impl Family {
+    fn count(self, n: f64, rate: f64, stream: &mut Stream) -> f64 {
+        match self {
+            Self::PoissonGamma => stream.draw(Poisson::new(n * rate)).unwrap_or((n * rate).round()),
+            Self::BetaBinomial => stream.draw(Binomial::new(n as u64, rate)).unwrap_or(0) as f64,
+        }
+    }
+
     fn mean(self, linear: f64) -> f64 {
         match self {
             Self::PoissonGamma => linear.exp(),
@@ -150,20 +169,20 @@ impl Model {
             "no area has both a success and a failure, so the areas' variation cannot be estimated"
         } else {
             drop(counts);
-            return Self::maximise(areas, specification, true, host);
+            return Self::maximise(areas, specification, Goal::Report, host);
         };
         Err(Error::Model(problem.into()))
     }
 
     /// A fit to resampled counts. If they have no finite coefficients, its rates are the limits.
     fn refit(&self, areas: Areas) -> Result<Self> {
-        Self::maximise(areas, Arc::clone(&self.specification), false, &Silent)
+        Self::maximise(areas, Arc::clone(&self.specification), Goal::Replicate, &Silent)
     }
 
     fn maximise(
         areas: Areas,
         specification: Arc<Specification>,
-        with_errors: bool,
+        goal: Goal,
         host: &dyn Host,
     ) -> Result<Self> {
         let Specification { family, terms, sizes } = &*specification;
@@ -197,6 +216,9 @@ impl Model {
             (objective.value(&start), start[last])
         });
         start[last] = values.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(0.0, |best| best.1);
+        if goal == Goal::NoEffects {
+            start[last] = LARGEST_PRECISION.ln();
+        }
         let derivatives = |point: &[f64]| host.poll().map(|()| objective.derivatives(point));
         let (mut point, iterations) =
             newton_minimum(|point| objective.value(point), derivatives, start)?;
@@ -208,7 +230,7 @@ impl Model {
         }
 
         let found = objective.derivatives(&point);
-        let mut change = match with_errors {
+        let mut change = match goal == Goal::Report {
             true => covariance_root(&found.hessian, on_boundary, terms)?,
             false => Mat::zeros(last, last),
         };
@@ -321,18 +343,12 @@ impl Estimator for Model {
         for (i, (mean, _, n)) in self.areas().enumerate() {
             // A stream for each area keeps the others' draws when one takes more numbers.
             let mut stream = seed.child(i).stream();
-            let (rate, count) = match self.specification.family {
-                Family::PoissonGamma => {
-                    let rate = stream.draw(Gamma::new(s, mean / s)).unwrap_or(mean);
-                    (rate, stream.draw(Poisson::new(n * rate)).unwrap_or((n * rate).round()))
-                }
-                Family::BetaBinomial => {
-                    let rate = stream.draw(Beta::new(s * mean, s * (1.0 - mean))).unwrap_or(mean);
-                    (rate, stream.draw(Binomial::new(n as u64, rate)).unwrap_or(0) as f64)
-                }
+            let rate = match self.specification.family {
+                Family::PoissonGamma => stream.draw(Gamma::new(s, mean / s)),
+                Family::BetaBinomial => stream.draw(Beta::new(s * mean, s * (1.0 - mean))),
             };
-            truths.push(rate);
-            areas.direct[i] = count;
+            truths.push(rate.unwrap_or(mean));
+            areas.direct[i] = self.specification.family.count(n, truths[i], &mut stream);
         }
         Ok((Box::new(self.refit(areas)?), truths))
     }
