@@ -43,9 +43,9 @@ def units(statistic, fault, rng, faulty):
     return p_value(fit.diagnose(neighbors=NEIGHBORS), statistic)
 
 
-def fay_herriot(rng, effects=normal, sd=1):
+def fay_herriot(rng, effects=normal, sd=1, slope=1):
     x, v = rng.normal(size=AREAS), rng.uniform(0.3, 1, AREAS)
-    y = rng.normal(10 + x + sd * effects(rng, AREAS), np.sqrt(v))
+    y = rng.normal(10 + slope * x + sd * effects(rng, AREAS), np.sqrt(v))
     data = pl.DataFrame({"area": range(AREAS), "x": x, "estimate": y, "mse": v})
     return data, sae.FayHerriot.fit(data, y="estimate", variance="mse", x="x", area="area")
 
@@ -62,12 +62,20 @@ def counts(rng, faulty):
     return p_value(fit.diagnose(), "datta_hall_mandal")
 
 
-def against_direct(statistic, spoil, rng, faulty):
-    data, fit = fay_herriot(rng)
+def against_direct(statistic, spoil, rng, faulty, **model):
+    data, fit = fay_herriot(rng, **model)
     estimates = fit.predict().with_columns(
         estimate=spoil(pl.col("estimate")) if faulty else "estimate"
     )
     return p_value(sae.compare_direct(estimates, data, area="area"), statistic)
+
+
+def synthetic(rng, faulty):
+    data, fit = fay_herriot(rng, sd=0.5)
+    value = pl.col("synthetic")
+    value = (2 * value + value.mean()) / 3 if faulty else value
+    estimates = fit.predict().with_columns(estimate=value, sampled=False)
+    return p_value(sae.compare_direct(estimates, data, area="area"), "bias")
 
 
 def covariates(rng, faulty):
@@ -105,9 +113,11 @@ TESTS = {
     "`datta_hall_mandal`, counts": ("Rates with a CV of 45%", counts),
     "`brown`": ("Estimates 12% too high", partial(against_direct, "brown", lambda e: e * 1.12)),
     "`overlap`": ("Estimates 16% too high", partial(against_direct, "overlap", lambda e: e * 1.16)),
-    "`bias`": (
-        "Estimates 40% too close to their mean",
-        partial(against_direct, "bias", lambda e: 0.6 * e + 0.4 * e.mean()),
+    "`bias`": ("Estimates 3% too high", partial(against_direct, "bias", lambda e: e * 1.03)),
+    "`bias`, synthetic": ("Estimates a third too close to their mean", synthetic),
+    "`bias`, a weak model": (
+        "Estimates 4% too high",
+        partial(against_direct, "bias", lambda e: e * 1.04, sd=0.1, slope=0.2),
     ),
     "`compare_covariates`": ("A shift of 0.2 sd", covariates),
 }

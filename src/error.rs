@@ -128,6 +128,9 @@ pub(crate) enum Warning {
     OutOfRange(String),
     /// The areas, listed.
     OnlyDirect(String),
+    /// The parameters or the results, listed.
+    PoorMixing(String),
+    Divergences(u64),
     /// The version that saved it.
     ChangedFit(String),
 }
@@ -248,6 +251,17 @@ impl Display for Warning {
             Self::OnlyDirect(areas) => {
                 write!(f, "areas with a direct estimate are not among the model's: {areas}")
             }
+            Self::PoorMixing(figures) => write!(
+                f,
+                "the chains disagree or move slowly, with an R-hat above 1.01 or under 100 effective \
+                 draws a chain, so these figures are uncertain: {figures}. Ask for more `draws`"
+            ),
+            Self::Divergences(count) => write!(
+                f,
+                "the sampler diverged in {}, so it may miss a part of the posterior. Try a longer \
+                 `warmup`, or a half-normal prior",
+                counted(*count, "draw")
+            ),
             Self::EntropyOfPositive => f.write_str(
                 "this model can give values that are not positive, and an entropy leaves those out",
             ),

@@ -52,10 +52,13 @@ mod unit;
 
 mod poverty;
 
+mod posterior;
+
 mod frame;
 
 mod model;
 
+pub mod bayes;
 pub mod expr;
 
 #[cfg(feature = "python")]

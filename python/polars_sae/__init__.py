@@ -4,7 +4,7 @@ Lower-case functions are expressions, or take a frame first and stay lazy. Class
 or a fitted model.
 """
 
-from polars_sae import plot
+from polars_sae import bayes, plot
 from polars_sae._adjust import benchmark, rake, spree
 from polars_sae._checks import compare_direct, reliability
 from polars_sae._correlated import MultivariateFayHerriot, RaoYu, SpatialFayHerriot, neighbors
@@ -49,6 +49,7 @@ __all__ = [
     "Survey",
     "__version__",
     "area_moments",
+    "bayes",
     "benchmark",
     "compare",
     "compare_direct",

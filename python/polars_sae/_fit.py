@@ -52,9 +52,10 @@ class Fit:
         return dict(self._record["parameters"])
 
     @property
-    def log_likelihood(self) -> float:
-        """With its constants: restricted for REML, as in lme4, and otherwise the full one."""
-        return float(self._record["log_likelihood"])
+    def log_likelihood(self) -> float | None:
+        """With its constants: restricted for REML, as in lme4. A Bayesian fit has none."""
+        value = self._record["log_likelihood"]
+        return None if value is None else float(value)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -83,7 +84,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Always true, since a fit that does not converge is an error."""
+        """False only for chains that drew a warning. A search that fails is an error."""
         return bool(self._record["converged"])
 
     @property
@@ -152,6 +153,10 @@ class Fit:
         """Those that need no population."""
         return None
 
+    def _own_sections(self, checks: Diagnostics) -> Iterable[_html.Markup]:
+        """What a report shows of this kind of model alone."""
+        return ()
+
     def _own_direct(self) -> pl.DataFrame | None:
         """The direct estimates that it was fitted to, with their variances."""
         y, variance, keys = (self.options.get(name) for name in ("y", "variance", "area"))
@@ -209,7 +214,8 @@ def compare(fits: Mapping[str, Fit] | Iterable[Fit]) -> pl.DataFrame:
 
     Returns:
         A row for each `model`, in their order, with `log_likelihood`, `parameters`, `aic`, `bic`,
-        `effective_parameters` and `conditional_aic`.
+        `effective_parameters` and `conditional_aic`. Bayesian fits have `lpml`, where more is
+        better, `waic`, `effective_parameters` and two posterior predictive p-values.
     """
     named = list(fits.items() if isinstance(fits, Mapping) else enumerate(one_or_several(fits)))
     if not all(isinstance(fit, Fit) for _, fit in named):

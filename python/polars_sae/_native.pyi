@@ -20,6 +20,16 @@ class Fit:
     def predict(
         self, population: tuple[Source, bool] | None, frames: Frames, options: str
     ) -> pl.DataFrame: ...
+    def posterior(
+        self,
+        output: str,
+        priors: str | None,
+        population: tuple[Source, bool] | None,
+        frames: Frames,
+        options: str,
+    ) -> pl.DataFrame: ...
+    def convergence(self) -> pl.DataFrame: ...
+    def parameter_draws(self) -> pl.DataFrame: ...
     def diagnose(
         self, data: Source | None, neighbors: Source | None, options: str
     ) -> list[pl.DataFrame]: ...

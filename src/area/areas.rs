@@ -6,7 +6,7 @@ use crate::diagnostics::{Evidence, Independent, Reduced};
 use crate::error::{Error, Result, counted, quoted};
 use crate::host::{Host, Silent};
 use crate::mixed::{Coefficients, Combinations, Design, Regression, product};
-use crate::numeric::kernels::sum_of;
+use crate::numeric::kernels::{moments, sum_of};
 
 /// The data of all areas, sampled or not.
 #[derive(Clone, Debug)]
@@ -37,7 +37,7 @@ impl Areas {
     }
 
     /// The regression of the sampled areas, and the variance that is 1 inside it.
-    pub(super) fn regression<'a>(
+    pub fn regression<'a>(
         &self,
         terms: &[String],
         host: &'a dyn Host,
@@ -79,8 +79,17 @@ impl Areas {
         rows: &[Independent],
         coefficients: &Coefficients,
     ) -> Result<Evidence> {
-        let evidence = Evidence::of_independent(rows, self.basis(coefficients).as_ref())?;
+        let mut evidence = Evidence::of_independent(rows, self.basis(coefficients).as_ref())?;
+        evidence.set_response(self.sampled(&self.direct));
+        evidence.fitness.terms = self.log_spreads();
         Ok(Evidence { roots: vec![coefficients.root().to_owned()], ..evidence })
+    }
+
+    /// The sum of the logarithms of the covariates' standard deviations.
+    pub(super) fn log_spreads(&self) -> f64 {
+        let log =
+            |values: &Vec<f64>| moments(&self.sampled(values).collect::<Vec<_>>()).1.ln() / 2.0;
+        self.covariates.iter().map(log).sum()
     }
 
     /// There is a sampled area.

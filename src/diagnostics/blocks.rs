@@ -57,7 +57,6 @@ impl Evidence {
         }
         let mean = |part: fn(&Independent) -> f64| rows.iter().map(part).sum::<f64>() / count;
         evidence.shares = Some(Shares { effects: mean(|r| r.prior), errors: mean(|r| r.noise) });
-        evidence.fitness.response = (mean(|r| r.value), mean(|r| r.prior + r.noise).sqrt());
         Ok(evidence)
     }
 

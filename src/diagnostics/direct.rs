@@ -54,13 +54,15 @@ pub(crate) fn statistics(pairs: &[Pair], level: f64) -> Vec<Statistic> {
     let (centre, direct) = (sum(&|pair| pair.estimate) / count, sum(&|pair| pair.direct) / count);
     let squares = sum(&|pair| (pair.estimate - centre).powi(2));
     let slope = sum(&|pair| (pair.estimate - centre) * (pair.direct - direct)) / squares;
-    // An estimate that borrows the area's own sample shares its error, which steepens the line. For a
-    // best predictor that covariance is about its MSE, and the test takes it out.
+    // An estimate that borrows the area's own sample shares its error, which steepens the line. That
+    // covariance is from zero to about the MSE, and the test takes out the share that suits the data best.
     let unit = (squares / count).sqrt();
+    let product = |pair: &Pair| (pair.direct - pair.estimate) * (pair.estimate - centre);
+    let most = |pair: &Pair| f64::from(pair.sampled) * pair.mse.min(pair.variance);
+    let share =
+        Some(sum(&product) / sum(&most)).filter(|share| *share > 0.0).map_or(0.0, |s| s.min(1.0));
     let scores = |pair: &Pair| {
-        let (gap, shared) = (pair.direct - pair.estimate, pair.mse.min(pair.variance));
-        let shared = if pair.sampled { shared * (1.0 - count.recip()) } else { 0.0 };
-        (gap / unit, (gap * (pair.estimate - centre) - shared) / (unit * unit))
+        ((pair.direct - pair.estimate) / unit, (product(pair) - share * most(pair)) / (unit * unit))
     };
     let total = |term: fn((f64, f64)) -> f64| sum(&|pair| term(scores(pair)));
     let (a, b) = (total(|s| s.0), total(|s| s.1));

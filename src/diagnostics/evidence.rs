@@ -10,6 +10,7 @@ use super::moran::moran;
 use super::normality::shape;
 use super::{Fitness, Statistic};
 use crate::numeric::cholesky::inverse_root;
+use crate::numeric::kernels::moments;
 use crate::numeric::random::Seed;
 
 /// The figures of an observation.
@@ -23,6 +24,8 @@ pub(super) const DETERMINED: f64 = 1e-9;
 pub(crate) struct Evidence {
     /// A column for each of [`RESIDUALS`]. A row with no data is NaN.
     pub residuals: [Vec<f64>; 6],
+    /// Further ones that are the model's own. Such a model has no rows without data.
+    pub own: Vec<(&'static str, Vec<f64>)>,
     pub effects: Vec<AreaEffect>,
     pub fitness: Fitness,
     pub shares: Option<Shares>,
@@ -49,6 +52,11 @@ impl AreaEffect {
         let root = sums.pop().unwrap_or(f64::NAN).sqrt();
         sums.iter_mut().for_each(|sum| *sum /= root);
         Self { place, effect, cook, score: sums.pop().unwrap_or(f64::NAN), loadings: sums }
+    }
+
+    /// Of a model that has no standard deviation for it.
+    pub fn plain(place: usize, effect: f64) -> Self {
+        Self { place, effect, cook: f64::NAN, score: f64::NAN, loadings: vec![] }
     }
 
     /// The predicted effect over its own standard deviation.
@@ -78,6 +86,12 @@ impl Evidence {
         Self { residuals: std::array::from_fn(|_| vec![f64::NAN; rows]), ..Self::default() }
     }
 
+    /// Notes what the likelihood is of.
+    pub fn set_response(&mut self, values: impl Iterator<Item = f64>) {
+        let (mean, variance) = moments(&values.filter(|value| !value.is_nan()).collect::<Vec<_>>());
+        self.fitness.response = (mean, variance.sqrt());
+    }
+
     pub fn set(&mut self, row: usize, figures: [f64; 6]) {
         self.residuals.iter_mut().zip(figures).for_each(|(column, figure)| column[row] = figure);
     }
@@ -87,14 +101,15 @@ impl Evidence {
     pub fn statistics(&self, seed: Seed) -> Vec<Statistic> {
         let [fitted, marginal, conditional, transformed, ..] = &self.residuals;
         let mut statistics = Vec::new();
-        if !self.fitness.discrete {
+        if !self.fitness.discrete && self.fitness.predictive.is_none() {
             let effects = self.effects.iter().map(AreaEffect::standardised);
             statistics.extend(shape("residual", transformed.iter().copied(), seed));
             statistics.extend(shape("effect", effects, seed));
         }
         if let Some(Shares { effects, errors }) = self.shares {
             let regression = (0..fitted.len()).map(|i| fitted[i] + conditional[i] - marginal[i]);
-            let explained = variance(regression.filter(|value| !value.is_nan()));
+            let values: Vec<_> = regression.filter(|value| !value.is_nan()).collect();
+            let explained = moments(&values).1 * values.len() as f64 / (values.len() - 1) as f64;
             let total = explained + effects + errors;
             statistics.extend([
                 Statistic::plain("marginal_r2", explained / total),
@@ -129,10 +144,4 @@ fn inflation(root: MatRef<'_, f64>) -> Vec<f64> {
         Some(inverse) => inverse.row_iter().map(|row| row.squared_norm_l2()).collect(),
         None => vec![f64::NAN; root.nrows()],
     }
-}
-
-fn variance(values: impl Iterator<Item = f64> + Clone) -> f64 {
-    let count = values.clone().count() as f64;
-    let mean = values.clone().sum::<f64>() / count;
-    values.map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0)
 }

@@ -14,7 +14,7 @@ pub(crate) mod selection;
 mod units;
 
 pub(crate) use blocks::{Block, Independent};
-pub(crate) use evidence::{Evidence, RESIDUALS, Shares};
+pub(crate) use evidence::{AreaEffect, Evidence, RESIDUALS, Shares};
 pub(crate) use reduced::{Reduced, effects_test};
 pub(crate) use units::Cluster;
 
@@ -48,9 +48,24 @@ pub(crate) struct Fitness {
     pub likelihood: Option<Likelihood>,
     /// Whether it is a probability, and not a density.
     pub discrete: bool,
-    /// The mean of the response on the model's scale, and about its spread.
+    /// The mean and the standard deviation of the response on the model's scale, and the sum of the
+    /// logarithms of the terms' standard deviations. Either of the last two may be unknown, and NaN.
     pub response: (f64, f64),
+    pub terms: f64,
     pub conditional: Option<Conditional>,
+    pub predictive: Option<Predictive>,
+}
+
+/// How well a posterior predicts its data.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Predictive {
+    /// The sum of the logarithms of the conditional predictive ordinates.
+    pub lpml: f64,
+    pub waic: f64,
+    pub effective: f64,
+    /// Two discrepancies: each one's posterior mean, and how often a replicate's is as large.
+    pub chi_squared: (f64, f64),
+    pub largest: (f64, f64),
 }
 
 /// The parts of the conditional AIC (Vaida and Blanchard 2005).

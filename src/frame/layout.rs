@@ -202,6 +202,17 @@ impl Terms {
         Ok(Self { observed, coded, names })
     }
 
+    /// The places of the terms of a column, or of `intercept`.
+    pub fn of_column<'a>(&'a self, name: &'a str) -> impl Iterator<Item = usize> + 'a {
+        let columns = self.coded.variables().map(|variable| &*self.coded.0[variable.0].name);
+        ["intercept"]
+            .into_iter()
+            .chain(columns)
+            .enumerate()
+            .filter(move |term| term.1 == name)
+            .map(|term| term.0)
+    }
+
     /// A column for each term after the intercept.
     pub fn read(&self, readers: &[Reader], rows: &Selection) -> Vec<Vec<f64>> {
         self.read_block(readers, rows, 0..rows.len())

@@ -69,6 +69,18 @@ impl Coefficients {
         Linear { intercept: self.origin[terms] + values[0], slopes, origin }
     }
 
+    /// The coefficients and their root, where the covariates have an origin of zero, and so has the response.
+    pub fn about_zero(&self) -> (faer::Col<f64>, Mat<f64>) {
+        let mut moved = product(self.uncentring().as_ref(), self.root_and_values.as_ref());
+        let last = moved.ncols() - 1;
+        moved[(0, last)] += self.origin[self.terms()];
+        (moved.col(last).to_owned(), moved.subcols(0, last).to_owned())
+    }
+
+    fn uncentring(&self) -> Mat<f64> {
+        uncentring(&self.origin[..self.terms()])
+    }
+
     pub fn terms(&self) -> usize {
         self.root_and_values.nrows()
     }
@@ -93,13 +105,15 @@ impl Coefficients {
     /// The coefficients of the user's own columns.
     pub fn uncentred(&self) -> Combinations {
         let terms = self.terms();
-        let rows = Mat::from_fn(terms, terms, |i, j| match i {
-            _ if i == j => 1.0,
-            0 => -self.origin[j],
-            _ => 0.0,
-        });
-        let mut coefficients = self.combine(rows.as_ref());
+        let mut coefficients = self.combine(self.uncentring().as_ref());
         coefficients.values[0] += self.origin[terms];
         coefficients
     }
+}
+
+/// The matrix that takes coefficients about an origin to those of the columns themselves.
+pub(crate) fn uncentring(origin: &[f64]) -> Mat<f64> {
+    Mat::from_fn(origin.len(), origin.len(), |i, j| {
+        if i == j { 1.0 } else { -f64::from(i == 0) * origin[j] }
+    })
 }

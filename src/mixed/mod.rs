@@ -12,12 +12,14 @@
 mod coefficients;
 mod effect;
 mod linear;
+mod outcome;
 mod regression;
 mod standardise;
 
-pub(crate) use coefficients::{Coefficients, Combinations};
+pub(crate) use coefficients::{Coefficients, Combinations, uncentring};
 pub(crate) use effect::{Estimates, VarianceEstimate};
 pub(crate) use linear::Linear;
+pub(crate) use outcome::Outcome;
 pub(crate) use regression::{Likelihood, Regression, Solution, product};
 pub(crate) use standardise::Design;
 
@@ -42,5 +44,14 @@ impl Fitted {
             self.clone();
         let coefficients = self.coefficients.uncentred();
         Fitted { coefficients, parameters, log_likelihood, iterations, on_boundary, warnings }
+    }
+}
+
+/// The parameter that is an entry of the covariance matrix of an area's coefficients. `j` is at most `i`.
+pub(crate) fn covariance_name(terms: &[String], i: usize, j: usize) -> String {
+    match (i, j) {
+        (0, _) => "area_variance".into(),
+        _ if i == j => format!("slope_variance[{}]", terms[i]),
+        _ => format!("area_covariance[{}, {}]", terms[j], terms[i]),
     }
 }

@@ -37,6 +37,11 @@ pub(crate) trait Model: Send + Sync {
     fn examine(&self, given: Given, host: &dyn Host) -> Result<Findings>;
 
     fn fitness(&self, host: &dyn Host) -> Result<Fitness>;
+
+    #[cfg_attr(not(feature = "python"), expect(dead_code))]
+    fn bayesian(&self) -> Option<&dyn super::bayes::Bayesian> {
+        None
+    }
 }
 
 pub(crate) trait Fitting: Model + Sized {
@@ -56,6 +61,35 @@ pub(crate) trait Fitting: Model + Sized {
         Self::fit_source(&data.rows.ok_or_else(incomplete)?, neighbors, options, host)
     }
 }
+
+/// Defines options that have `y`, `x`, `area` and `nulls`, and some fields of their own.
+macro_rules! model_options {
+    ($(#[$doc:meta])* $name:ident, $y:literal, { $($own:tt)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, bon::Builder, serde::Serialize, serde::Deserialize)]
+        #[serde(deny_unknown_fields)]
+        #[non_exhaustive]
+        pub struct $name {
+            #[doc = $y]
+            #[builder(into)]
+            pub y: $crate::Input,
+            /// The covariates. An intercept is always added.
+            #[builder(default, with = |x: impl IntoIterator<Item = impl Into<$crate::Input>>| $crate::frame::options::inputs(x))]
+            #[serde(default)]
+            pub x: Vec<$crate::Input>,
+            /// The key columns.
+            #[builder(with = |area: impl IntoIterator<Item = impl Into<$crate::Input>>| $crate::frame::options::inputs(area))]
+            pub area: Vec<$crate::Input>,
+            $($own)*
+            /// What happens to incomplete rows.
+            #[builder(default)]
+            #[serde(default)]
+            pub nulls: $crate::Nulls,
+        }
+    };
+}
+
+pub(super) use model_options;
 
 macro_rules! models {
     ($($name:ident: $model:ty,)*) => {
@@ -153,4 +187,11 @@ models! {
     MultivariateFayHerriot: crate::MultivariateFayHerriot,
     PoissonGamma: crate::PoissonGamma,
     BetaBinomial: crate::BetaBinomial,
+    BayesFayHerriot: crate::bayes::FayHerriot,
+    BayesUnmatched: crate::bayes::Unmatched,
+    BayesBinomialLogit: crate::bayes::BinomialLogit,
+    BayesPoissonLognormal: crate::bayes::PoissonLognormal,
+    BayesNestedError: crate::bayes::NestedError,
+    BayesMultilevel: crate::bayes::Multilevel,
+    BayesLogisticMixed: crate::bayes::LogisticMixed,
 }

@@ -18,8 +18,8 @@ pub struct FitSummary {
     /// The model and the method, in words.
     pub title: String,
     /// With its constants. It is the restricted one for REML, as lme4 defines it, and otherwise the
-    /// full one at the estimates.
-    pub log_likelihood: f64,
+    /// full one at the estimates. A Bayesian fit has none, nor has one that assumes no distribution.
+    pub log_likelihood: Option<f64>,
     /// The rows that the estimates rest on.
     pub rows_used: u64,
     /// The rows left out by [`Nulls::Drop`](crate::Nulls::Drop).
@@ -28,12 +28,15 @@ pub struct FitSummary {
     pub sampled_areas: u64,
     /// The steps of the search; 0 for an explicit method.
     pub iterations: usize,
-    /// Always true, since a fit that does not converge is an error.
+    /// False only for chains that drew a warning. A search that does not converge is an error.
     pub converged: bool,
     /// Whether a variance of effects is estimated at zero, or another parameter at its limit.
     pub on_boundary: bool,
     /// What the fit warned of.
     pub warnings: Vec<String>,
+    /// Whether the estimates are means of draws.
+    #[serde(skip)]
+    pub(crate) simulated: bool,
     parameters: Vec<(String, f64)>,
     #[serde(skip)]
     coefficients: Vec<(String, [f64; 4])>,
@@ -79,7 +82,8 @@ impl FitSummary {
         warn_of(fitted, host)?;
         Ok(Self {
             title,
-            log_likelihood: fitted.log_likelihood,
+            log_likelihood: Some(fitted.log_likelihood),
+            simulated: false,
             rows_used: counts.rows_used,
             rows_dropped: counts.rows_dropped,
             sampled_areas: counts.sampled_areas,
@@ -98,14 +102,14 @@ impl FitSummary {
 
     pub(crate) fn figures(&self) -> Figures {
         let coefficients = self.coefficients.iter().map(|(_, row)| (row[0], row[1]));
-        coefficients.chain([(self.log_likelihood, 1.0)]).collect()
+        coefficients.chain(self.log_likelihood.map(|value| (value, 1.0))).collect()
     }
 
-    /// Whether these are the figures of the same fit, but for rounding.
+    /// Whether these are the figures of the same fit, but for rounding and the error of simulation.
     pub(crate) fn agrees_with(&self, figures: &Figures) -> bool {
         let ours = self.figures();
         let close = |(a, b): (&(f64, f64), &(f64, f64))| {
-            (a.0 - b.0).abs() <= 1e-4 * a.1 + 1e-12 * a.0.abs()
+            (a.0 - b.0).abs() <= if self.simulated { 0.5 } else { 1e-4 } * a.1 + 1e-12 * a.0.abs()
         };
         ours.len() == figures.len() && ours.iter().zip(figures).all(close)
     }
@@ -132,11 +136,10 @@ impl Display for FitSummary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}", self.title)?;
         let Self { sampled_areas, rows_used, rows_dropped, .. } = self;
-        writeln!(
-            f,
-            "{sampled_areas} sampled areas, {rows_used} rows used, {rows_dropped} dropped"
-        )?;
-        write!(f, "Log-likelihood {:.3}", self.log_likelihood)?;
+        write!(f, "{sampled_areas} sampled areas, {rows_used} rows used, {rows_dropped} dropped")?;
+        self.log_likelihood
+            .iter()
+            .try_for_each(|value| write!(f, "\nLog-likelihood {value:.3}"))?;
         if self.iterations > 0 {
             write!(f, ", converged in {} iterations", self.iterations)?;
         }

@@ -5,6 +5,7 @@
 
 pub(crate) mod area_level;
 pub(crate) mod areas;
+pub(crate) mod bayes;
 pub(crate) mod benchmark;
 pub(crate) mod catalogue;
 pub(crate) mod checks;

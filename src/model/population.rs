@@ -7,11 +7,11 @@ use crate::error::{EXAMPLES, Error, Result, Warning, counted, listed};
 use crate::frame::keys::{Keyed, Keys};
 use crate::frame::layout::{Coding, Terms, level_in, unknown_levels};
 use crate::frame::numbers::Numbers;
-use crate::frame::options::{Input, inputs};
+use crate::frame::options::{Input, inputs, refuse_unless};
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::selection::Selection;
 use crate::frame::source::{Projection, Source};
-use crate::frame::summary::Summary;
+use crate::frame::summary::{Plan, Summary};
 use crate::frame::table::{Col, Table, absent};
 use crate::host::Host;
 use crate::unit::prediction::Quantity;
@@ -181,6 +181,34 @@ impl PopulationAreas {
         let sizes = size
             .map(|size| Ok::<_, Error>((size.name.into(), screen.read(size, Rule::NotNegative)?)));
         Ok(Self { means: Means::Columns(means), references, sizes: sizes.transpose()? })
+    }
+
+    /// Streams a census of the covariates and, if it is needed, the variance scale.
+    pub fn read_census(
+        source: &dyn Source,
+        area: Vec<Input>,
+        needs: &Needs,
+        options: &PredictOptions,
+        host: &dyn Host,
+    ) -> Result<(Self, Keyed)> {
+        refuse_unless(
+            false,
+            &[("size", options.size.is_some())],
+            "to a census, whose rows are counted",
+        )?;
+        let plan = Plan {
+            area,
+            x: inputs(needs.terms.observed.0.iter().map(|coding| &coding.name)),
+            last: needs.variance_scale.map(|scale| (scale.into(), Rule::Positive)),
+            variance_scale: None,
+            products: crate::moments::Products::None,
+            nulls: options.nulls,
+        };
+        let census = plan.stream(source, "the census")?;
+        if let count @ 1.. = census.rows_dropped() {
+            host.warn(&Warning::DroppedRows { count, from: "with nulls from the census" })?;
+        }
+        Self::from_census(needs, census)
     }
 
     /// Takes the summary of a census of the covariates and, if it is needed, the variance scale.

@@ -104,6 +104,8 @@ pub struct PredictOptions {
     /// How their gaps are shared.
     #[builder(default)]
     pub benchmark_method: BenchmarkMethod,
+    /// For a Bayesian fit: a value, for the probability of an `exceedance`.
+    pub threshold: Option<f64>,
 }
 
 impl Default for PredictOptions {
@@ -149,6 +151,36 @@ impl PredictOptions {
 
     /// Checks the options that go with the method of the MSE, which may still be `Auto`.
     pub(crate) fn check_resampled(&self, mse: Mse) -> Result<()> {
+        refuse_unless(false, &self.of_posteriors(), "in this form except to a Bayesian fit")?;
+        self.check_shared(mse)
+    }
+
+    fn of_posteriors(&self) -> [(&str, bool); 2] {
+        [
+            ("interval", self.interval == Interval::HighestDensity),
+            ("threshold", self.threshold.is_some()),
+        ]
+    }
+
+    /// Those of a posterior's `estimates`, or else of its draws or ranks.
+    pub(crate) fn check_bayesian(&self, estimates: bool) -> Result<()> {
+        check_uncertainty(self.mse, self.level)?;
+        refuse_unless(estimates, &self.of_posteriors(), "to draws or ranks")?;
+        refuse_unless(self.mse != Mse::None, &self.of_posteriors()[..1], "without an `mse`")?;
+        let bootstrap = ("interval", self.interval == Interval::Bootstrap);
+        let given = [
+            bootstrap,
+            ("replicates", self.replicates != DEFAULT_REPLICATES),
+            ("seed", self.seed != 0),
+        ];
+        refuse_unless(false, &given, "in this form to a Bayesian fit, which has its draws")?;
+        if self.threshold.is_some_and(|threshold| !threshold.is_finite()) {
+            return Err(Error::option("threshold", "must be finite"));
+        }
+        self.check_shared(self.mse)
+    }
+
+    fn check_shared(&self, mse: Mse) -> Result<()> {
         check_level(mse, self.level)?;
         let bootstrap_interval = self.interval == Interval::Bootstrap;
         refuse_unless(mse != Mse::None, &[("interval", bootstrap_interval)], "without an `mse`")?;

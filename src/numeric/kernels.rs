@@ -69,6 +69,13 @@ pub(crate) fn sum_of(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f6
     sums.into_iter().chain(rest).sum()
 }
 
+/// The mean, and the mean squared distance from it.
+pub(crate) fn moments(values: &[f64]) -> (f64, f64) {
+    let (first, count) = (values.first().copied().unwrap_or(f64::NAN), values.len() as f64);
+    let mean = first + sum_of(values, values, |value, _| value - first) / count;
+    (mean, sum_of(values, values, |value, _| (value - mean) * (value - mean)) / count)
+}
+
 /// The least and the greatest of some finite values.
 #[inline(always)]
 pub(crate) fn extremes(values: &[f64]) -> (f64, f64) {

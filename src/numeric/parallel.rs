@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::LazyLock;
-use std::sync::mpsc::{Receiver, sync_channel};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
+use std::time::Duration;
 
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -60,6 +62,47 @@ pub(crate) fn try_map_polling<T: Send>(
     host: &dyn Host,
 ) -> Result<Vec<T>> {
     map_polling(len, work, host)?.into_iter().collect()
+}
+
+/// What long tasks tell the thread that waits for them, and hear from it.
+#[derive(Default)]
+pub(crate) struct Watch {
+    /// In hundredths of a task.
+    done: AtomicUsize,
+    stopped: AtomicBool,
+}
+
+impl Watch {
+    /// Notes one more of a task's steps, and says whether to go on.
+    pub fn advance(&self, step: usize, steps: usize) -> bool {
+        if let share @ 1.. = 100 * step / steps - 100 * (step - 1) / steps {
+            self.done.fetch_add(share, Relaxed);
+        }
+        !self.stopped.load(Relaxed)
+    }
+}
+
+/// `work(0)` to `work(len - 1)`, each of which is long and ends early if its watch says so.
+pub(crate) fn map_watched<T: Send>(
+    len: usize,
+    work: impl Fn(usize, &Watch) -> T + Sync,
+    host: &dyn Host,
+) -> Result<Vec<T>> {
+    let (watch, work, (sender, receiver)) = (&Watch::default(), &work, sync_channel(1));
+    POOL.in_place_scope(|scope| {
+        scope.spawn(move |_| {
+            drop(sender.send((0..len).into_par_iter().map(|i| work(i, watch)).collect()))
+        });
+        loop {
+            match receiver.recv_timeout(Duration::from_millis(50)) {
+                Err(RecvTimeoutError::Timeout) => {
+                    host.progress(watch.done.load(Relaxed) as f64 / (100 * len) as f64)
+                }
+                outcome => return outcome.map_err(|error| Error::External(error.into())),
+            }
+            host.poll().inspect_err(|_| watch.stopped.store(true, Relaxed))?;
+        }
+    })
 }
 
 /// Cuts `range` into pieces of `size`, the last one shorter.

@@ -92,6 +92,16 @@ impl Stream {
         distribution.ok().map(|distribution| self.0.sample(distribution))
     }
 
+    /// From 0, and below 1.
+    pub fn uniform(&mut self) -> f64 {
+        self.0.random()
+    }
+
+    /// For a library that draws by itself.
+    pub fn generator(&mut self) -> &mut Xoshiro256PlusPlus {
+        &mut self.0
+    }
+
     /// Some of the numbers below `len`, in order.
     pub fn subset(&mut self, len: usize, count: usize) -> Vec<usize> {
         let mut chosen = rand::seq::index::sample(&mut self.0, len, count).into_vec();

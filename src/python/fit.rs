@@ -19,6 +19,17 @@ use crate::model::saved;
 #[pyclass(frozen, name = "Fit", module = "polars_sae._native")]
 struct PyFit(Fit);
 
+#[derive(serde::Deserialize)]
+struct Priors {
+    priors: Vec<crate::bayes::Prior>,
+}
+
+impl PyFit {
+    fn bayesian(&self) -> Result<&dyn crate::model::bayes::Bayesian, Error> {
+        self.0.model().bayesian().ok_or_else(|| Error::Model("the fit is not Bayesian".into()))
+    }
+}
+
 #[pymethods]
 impl PyFit {
     #[new]
@@ -73,6 +84,36 @@ impl PyFit {
                 .estimate(population.as_ref(), frames, &parse(options)?, host)
                 .map(PyDataFrame)
         })
+    }
+
+    /// The `output` of a Bayesian fit, which is its estimates under each of any `priors`.
+    fn posterior(
+        &self,
+        py: Python,
+        output: &str,
+        priors: Option<&str>,
+        population: Option<PyPopulation>,
+        frames: (Option<PySource>, Option<PySource>),
+        options: &str,
+    ) -> PyResult<PyDataFrame> {
+        Interpreter::run(py, |host| {
+            let frames = Frames { areas: optional(&frames.0), differences: optional(&frames.1) };
+            let (population, options) = (population.map(PyPopulation::into_known), parse(options)?);
+            let (fit, request) = (self.bayesian()?, (population.as_ref(), frames, &options));
+            match priors {
+                Some(priors) => fit.under_priors(&parse::<Priors>(priors)?.priors, request, host),
+                None => fit.core().output(parse(output)?, request, host),
+            }
+        })
+        .map(PyDataFrame)
+    }
+
+    fn convergence(&self) -> PyResult<PyDataFrame> {
+        Ok(PyDataFrame(self.bayesian()?.core().convergence()?))
+    }
+
+    fn parameter_draws(&self) -> PyResult<PyDataFrame> {
+        Ok(PyDataFrame(self.bayesian()?.core().parameter_draws()?))
     }
 
     fn indicators(

@@ -24,6 +24,9 @@ fn check_method(name: &str, options: &str) -> PyResult<()> {
         "predict" => {
             parse(options).and_then(|options: PredictOptions| options.check_resampled(options.mse))
         }
+        "posterior" => {
+            parse(options).and_then(|options: PredictOptions| options.check_bayesian(true))
+        }
         _ => Ok(()),
     }?)
 }

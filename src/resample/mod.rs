@@ -73,11 +73,13 @@ impl Mse {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Interval {
-    /// From the estimate and its MSE.
+    /// From the estimate and its MSE or, of a posterior, with equal tails.
     #[default]
     Standard,
     /// From the bootstrap's quantiles of the standardised error (Chatterjee, Lahiri and Li).
     Bootstrap,
+    /// The shortest one of a posterior.
+    HighestDensity,
 }
 
 /// An MSE for each area.

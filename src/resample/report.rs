@@ -59,10 +59,42 @@ impl Report {
 
     /// A replicate has `truths`, whose means take the place of any known targets.
     pub fn estimates(&self, model: &dyn Estimator, truths: Option<&[f64]>) -> Result<Vec<f64>> {
-        let Some(Benchmark { constraints, weights, method, mse }) = &self.benchmark else {
-            return Ok(self.combine(model.estimates()));
-        };
-        let direct = model.direct();
+        let Some(benchmark) = &self.benchmark else { return Ok(self.combine(model.estimates())) };
+        Ok(self.combine(benchmark.apply(&model.estimates(), &model.direct(), truths)?))
+    }
+}
+
+impl Benchmark {
+    /// A replicate's known targets are the means of its `truths`.
+    pub fn apply(
+        &self,
+        estimates: &[f64],
+        direct: &[f64],
+        truths: Option<&[f64]>,
+    ) -> Result<Vec<f64>> {
+        self.meet(estimates, (direct, truths), self.method, truths.is_some())
+    }
+
+    /// One draw of a posterior, under known targets. Draws are spread out already.
+    pub fn of_draw(&self, values: &[f64]) -> Result<Vec<f64>> {
+        let spreads = self.method == BenchmarkMethod::ConstrainedBayes;
+        self.meet(
+            values,
+            (&[], None),
+            if spreads { BenchmarkMethod::Difference } else { self.method },
+            true,
+        )
+    }
+
+    /// Values that are `random` are shifted if the method cannot serve them, as by chance it may not.
+    fn meet(
+        &self,
+        estimates: &[f64],
+        (direct, truths): (&[f64], Option<&[f64]>),
+        method: BenchmarkMethod,
+        random: bool,
+    ) -> Result<Vec<f64>> {
+        let Self { constraints, weights, mse, .. } = self;
         let level = |Constraint { regions, targets }: &'_ Constraint| {
             let means = |values: &[f64]| {
                 let mean = |areas: &Vec<usize>| {
@@ -72,19 +104,17 @@ impl Report {
                 regions.iter().map(mean).collect()
             };
             match (targets, truths) {
-                (None, _) => means(&direct),
+                (None, _) => means(direct),
                 (Some(_), Some(truths)) => means(truths),
                 (Some(targets), None) => targets.clone(),
             }
         };
         let levels: Vec<_> =
             constraints.iter().map(|c| Level { regions: &c.regions, targets: level(c) }).collect();
-        let meet_by = |method| meet(&model.estimates(), &levels, Some(weights), mse, method);
-        let met = match meet_by(*method) {
-            // A replicate that the method cannot serve, as by chance some cannot, is shifted.
-            Err(_) if truths.is_some() => meet_by(BenchmarkMethod::Difference),
+        let meet_by = |method| meet(estimates, &levels, Some(weights), mse, method);
+        match meet_by(method) {
+            Err(_) if random => meet_by(BenchmarkMethod::Difference),
             met => met,
-        };
-        Ok(self.combine(met?))
+        }
     }
 }

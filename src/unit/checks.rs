@@ -15,6 +15,7 @@ use crate::diagnostics::{
 use crate::error::Result;
 use crate::host::Host;
 use crate::mixed::{Likelihood, product};
+use crate::numeric::kernels::packed_index;
 use crate::numeric::sorting::sort_by_code;
 
 impl Model {
@@ -91,10 +92,17 @@ impl Model {
         let (factor, offset) = fit.predictor.transform.to_textbook();
         let log_scales: f64 = fit.moments.areas().map(|group| group.tally.log_scale).sum();
         let deviance = rows * (TAU * unit * factor * factor).ln() + log_scales + squares - penalty;
+        // Under variance scales the moments are weighted, and do not tell the plain spread.
+        let whole = fit.moments.regrouped(&vec![0; fit.moments.areas().len()], 1, 0.0);
+        let plain = log_scales == 0.0 && whole.area(0).tally.weight == rows;
+        let spread =
+            |j| if plain { (whole.pooled()[packed_index(j, j)] / rows).sqrt() } else { f64::NAN };
         Ok(Fitness {
             likelihood,
             discrete: false,
-            response: (offset + factor * total / rows, factor * unit.sqrt()),
+            predictive: None,
+            response: (offset + factor * total / rows, factor * spread(terms - 1)),
+            terms: (0..terms - 1).map(|j| spread(j).ln()).sum(),
             conditional: Some(Conditional {
                 deviance,
                 effective,
@@ -162,6 +170,9 @@ impl Examine for Model {
     }
 
     fn test_effects(&self, replicates: Replicates, host: &dyn Host) -> Result<Option<Statistic>> {
+        if self.specification.two_fold {
+            return Ok(None);
+        }
         reduced(&self.fit.moments, &self.specification.terms).test_effects(replicates, host)
     }
 }

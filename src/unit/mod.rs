@@ -2,6 +2,7 @@
 
 pub(crate) mod alpha;
 mod checks;
+pub(crate) mod clustered;
 pub(crate) mod effects;
 pub(crate) mod errors;
 pub(crate) mod model;

@@ -199,6 +199,16 @@ fn variance_of_ratio(ratio: f64, of_area: f64, of_unit: f64, covariance: f64) ->
     of_area + ratio * ratio * of_unit - 2.0 * ratio * covariance
 }
 
+/// The regression of some moments, and the degrees of freedom of the differences between their areas.
+pub(crate) fn regression<'a>(
+    moments: &Moments,
+    terms: &[String],
+    host: &'a dyn Host,
+) -> Result<(Regression<'a>, f64)> {
+    let sample = Sample::new(moments, terms, host)?;
+    Ok((sample.regression, sample.rows - sample.terms - sample.within_degrees))
+}
+
 /// The moments are as for a fit, and have some rows.
 pub(crate) fn reduced(moments: &Moments, terms: &[String]) -> Reduced {
     let areas: Vec<_> = moments.areas().filter(|area| area.tally.count > 0).collect();

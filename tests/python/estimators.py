@@ -47,9 +47,9 @@ def split(options, **defaults):
     return options, predict
 
 
-def fay_herriot_class(data, **options):
+def fay_herriot_class(data, model=sae.FayHerriot, **options):
     options, predict = split(options, variance="variance")
-    return sae.FayHerriot.fit(data, **options).predict(**predict)
+    return model.fit(data, **options).predict(**predict)
 
 
 def chain(data, area):
@@ -104,9 +104,9 @@ def fay_herriot_expression(data, **options):
     return tidy(query.unnest("fay_herriot"), options["area"])
 
 
-def nested_error_census(sample, census, **options):
+def nested_error_census(sample, census, model=sae.NestedError, **options):
     options, predict = split(options)
-    return sae.NestedError.fit(sample, **options).predict(census=census, **predict)
+    return model.fit(sample, **options).predict(census=census, **predict)
 
 
 def nested_error_indicators(sample, census, **options):
@@ -266,6 +266,22 @@ ESTIMATORS = [
         traits=("covariates", "keys"),
         resampled=True,
         own_columns=["poverty_line", "size"],
+    ),
+    *(
+        Estimator(
+            f"bayes.{model.__name__}",
+            frames,
+            partial(run, model=model),
+            UNCERTAINTY | {"prior": ["flat"], "interval": ["highest_density"]},
+            squared,
+            traits=("covariates", "keys"),
+            tolerance=1e-6,
+            own_columns=["direct", "synthetic", "shrinkage"],
+        )
+        for model, frames, run, squared in [
+            (sae.bayes.FayHerriot, lambda: [areas()], fay_herriot_class, ("variance",)),
+            (sae.bayes.NestedError, units, nested_error_census, ()),
+        ]
     ),
     Estimator("nested_error", units, nested_error_expression, UNIT_OPTIONS, in_query=True),
     Estimator(

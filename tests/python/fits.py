@@ -5,12 +5,15 @@
 
 import polars as pl
 import polars_sae as sae
+from polars_sae import bayes
 from support import ROOT, X, areas, counts, lattice
 
 
-def schools(**options):
-    sample = pl.read_csv(ROOT / "data" / "schools_stratified.csv")
-    return sae.NestedError.fit(sample, y="api00", x=["meals", "stype"], area="county", **options)
+def schools(model=sae.NestedError, **options):
+    sample = pl.read_csv(ROOT / "data" / "schools_stratified.csv").with_columns(
+        high=pl.col("api00") > 700
+    )
+    return model.fit(sample, **{"y": "api00", "x": ["meals", "stype"], "area": "county"} | options)
 
 
 def panel():
@@ -47,7 +50,31 @@ FITS = {
 }
 
 
+#: Their draws depend on the processor's rounding, so a saved one agrees only to their error.
+BAYES = {
+    "bayes_fay_herriot": lambda: bayes.FayHerriot.fit(areas(), **DIRECT, prior="flat"),
+    "bayes_t": lambda: bayes.FayHerriot.fit(areas(), **DIRECT, t_effects=4),
+    "bayes_unmatched": lambda: bayes.Unmatched.fit(areas(), **DIRECT, prior={"half_normal": 2}),
+    "bayes_binomial": lambda: bayes.BinomialLogit.fit(counts(), y="y", trials="size", **AREA),
+    "bayes_poisson": lambda: bayes.PoissonLognormal.fit(
+        counts(36), y="y", exposure="size", **AREA, neighbors=lattice(6)
+    ),
+    "bayes_nested_error": lambda: schools(bayes.NestedError),
+    "bayes_multilevel": lambda: schools(bayes.Multilevel, x="meals", error_variance="random"),
+    "bayes_logistic": lambda: schools(bayes.LogisticMixed, y="high", x="stype"),
+}
+
+
 def predict(fit, **options):
-    if isinstance(fit, sae.NestedError):
+    if fit.options["area"] == ["county"]:
         options["census"] = pl.read_csv(ROOT / "data" / "schools.csv")
     return fit.predict(**options)
+
+
+if __name__ == "__main__":
+    # Adds the files of new entries to those of the present format.
+    for name, make in (FITS | BAYES).items():
+        if not (path := ROOT / "tests" / "formats" / "fit-1" / f"{name}.fit").exists():
+            make().save(path)
+            estimates = predict(make(), mse=None).drop("mse", "cv", "lower", "upper")
+            estimates.write_parquet(path.with_suffix(".parquet"))

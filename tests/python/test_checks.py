@@ -71,6 +71,13 @@ def test_covariates_are_compared_with_the_census():
     assert result.select("survey", "census").row(4) == pytest.approx((0, 100 / 6194))
 
 
+def test_a_level_that_the_sample_lacks_is_tested_too():
+    result = SURVEY.compare_covariates("stype", census=poke(SCHOOLS, "stype", "X", range(3000)))
+    assert (result["p_value"] < 0.01).all()
+    with refused(sae.ColumnError, "`meals`", "text in the census"):
+        SURVEY.compare_covariates("meals", census=SCHOOLS.cast({"meals": pl.String}))
+
+
 def test_reliability():
     frame = pl.DataFrame(
         {"cv": [0.165, 0.2, 0.4, None, 0.1, 0.1, 0.1], "n": [50, 50, 50, 50, 20, 5, None]}

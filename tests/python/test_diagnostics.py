@@ -296,3 +296,15 @@ def test_compare_refuses_other_likelihoods(change, reason):
         fits = [sae.NestedError.fit(**{"data": CORN} | OF_CORN | each) for each in ({}, change)]
     with refused(sae.OptionError, "`fits`", reason):
         sae.compare(fits)
+
+
+@pytest.mark.parametrize("column", ["y", "x1"])
+def test_compare_sees_a_change_of_units(column):
+    for model, data, options in [
+        (sae.NestedError, units()[0], UNIT),
+        (sae.FayHerriot, areas().drop_nulls(), DIRECT),
+    ]:
+        centred = pl.col(column) - pl.mean(column)
+        fits = [model.fit(data.with_columns(centred * unit), **options) for unit in (1, 2)]
+        with refused(sae.OptionError, "not comparable"):
+            sae.compare(fits)

@@ -145,6 +145,7 @@ def test_a_fault_is_told_in_words_and_a_job_writes_the_page(tmp_path):
         inputs.sample = "a.csv"
         steps.fit = { call = "NestedError.fit", data = "sample", y = "y", area = "area" }
         steps.estimates = { call = "fit.predict", census = "sample" }
+        steps.criteria = { call = "compare", fits = ["fit"] }
         steps.checks = { call = "fit.diagnose" }
         steps.table = { call = "checks.statistics" }
         outputs = { "a.html" = { from = "fit", estimates = "estimates" }, "checks.csv" = "table" }
@@ -154,3 +155,15 @@ def test_a_fault_is_told_in_words_and_a_job_writes_the_page(tmp_path):
     assert "The area variance is estimated at zero" in page
     assert "The errors do not look normal" in page
     assert "aic" in pl.read_csv(tmp_path / "checks.csv")["statistic"]
+
+
+def test_a_panel_with_joined_columns_gets_a_map_of_its_last_period(tmp_path):
+    with quietly():
+        fit = FITS["rao_yu"]()
+    estimates = fit.predict().select(pl.lit(1).alias("joined"), pl.all())
+    fit.report(
+        tmp_path / "a.html", estimates=estimates, geojson=squares(range(25)), geojson_key="code"
+    )
+    page = (tmp_path / "a.html").read_text()
+    assert "year: 3" in page
+    assert "Against the direct estimates" in page

@@ -12,7 +12,7 @@ import polars as pl
 import polars_sae as sae
 import pytest
 import xxhash
-from fits import DIRECT, FITS, predict, schools
+from fits import BAYES, DIRECT, FITS, predict, schools
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ROOT, X, areas, assert_same, poke, quietly, refused, run_python, units
@@ -38,22 +38,24 @@ def path(tmp_path):
 
 
 def test_every_model_is_among_the_fits():
-    models = {getattr(sae, name) for name in sae.__all__ if hasattr(getattr(sae, name), "fit")}
+    public = [getattr(module, name) for module in (sae, sae.bayes) for name in module.__all__]
     with quietly():
-        assert {type(make()) for make in FITS.values()} == models
+        assert {type(make()) for make in (FITS | BAYES).values()} == {
+            each for each in public if hasattr(each, "fit")
+        }
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", FITS | BAYES)
 def test_a_loaded_fit_is_the_same_fit(name, path):
     with quietly():
-        fit = FITS[name]()
+        fit = (FITS | BAYES)[name]()
     fit.save(path)
     for loaded in [sae.load(path), pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)]:
         assert type(loaded) is type(fit)
         assert (repr(loaded), loaded.options) == (repr(fit), fit.options)
         assert (loaded.parameters, loaded.warnings) == (fit.parameters, fit.warnings)
         with quietly():
-            options = {"mse": "bootstrap", "replicates": 10}
+            options = {"mse": "bootstrap", "replicates": 10} if name in FITS else {}
             assert predict(loaded, **options).equals(predict(fit, **options))
 
 
@@ -61,7 +63,11 @@ def test_a_loaded_fit_is_the_same_fit(name, path):
 def test_the_files_of_every_format_give_what_they_gave(saved):
     expected, fit = pl.read_parquet(saved.with_suffix(".parquet")), sae.load(saved)
     with quietly():
-        assert_same(predict(fit, mse=None).select(expected.columns), expected, 1e-6)
+        got = predict(fit, mse=None).select(expected.columns)
+    if "mc_error" in expected:
+        assert ((got["estimate"] - expected["estimate"]).abs() < 7 * expected["mc_error"]).all()
+    else:
+        assert_same(got, expected, 1e-6)
 
 
 def test_a_pickle_of_format_1_opens():

@@ -94,6 +94,8 @@ def test_bad_input():
         select(frame, False, keep="x9")
     with refused(sae.OptionError, "`seed`", "does not apply"):
         select(frame, False, seed=1)
+    with refused(sae.OptionError, "twice as many rows"):
+        select(data(True, m=12), True, method="fence")
     with refused(sae.ModelError, "within areas"):
         select(data(True), False)
     with pytest.warns(sae.SaeWarning, match="dropped 1 row"):

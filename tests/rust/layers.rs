@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crate::ROOT;
 
 /// From the bottom up. Those before `frame` know neither Polars nor Python.
-const LAYERS: [&str; 14] = [
+const LAYERS: [&str; 15] = [
     "numeric",
     "moments",
     "mixed",
@@ -17,6 +17,7 @@ const LAYERS: [&str; 14] = [
     "survey",
     "unit",
     "poverty",
+    "posterior",
     "frame",
     "model",
     "expr",

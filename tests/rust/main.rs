@@ -3,6 +3,7 @@
 //! The statistics and the rules for input are the same code as in Python, and are tested there.
 
 mod area_level;
+mod bayes;
 mod checks;
 mod errors;
 mod layers;

@@ -9,14 +9,22 @@ use crate::{ROOT, assert_close, floats, scan};
 
 fn predict(fit: &Fit) -> DataFrame {
     let options = &PredictOptions::builder().mse(Mse::None).build();
+    let census = Population::Census(scan("schools.csv"));
     let predicted = match fit {
-        Fit::NestedError(fit) => fit.predict(Population::Census(scan("schools.csv")), options),
+        Fit::NestedError(fit) => fit.predict(census, options),
         Fit::FayHerriot(fit) => fit.predict(options),
         Fit::SpatialFayHerriot(fit) => fit.predict(options),
         Fit::RaoYu(fit) => fit.predict(options),
         Fit::MultivariateFayHerriot(fit) => fit.predict(options),
         Fit::PoissonGamma(fit) => fit.predict(options),
         Fit::BetaBinomial(fit) => fit.predict(options),
+        Fit::BayesFayHerriot(fit) => fit.predict(options),
+        Fit::BayesUnmatched(fit) => fit.predict(options),
+        Fit::BayesBinomialLogit(fit) => fit.predict(options),
+        Fit::BayesPoissonLognormal(fit) => fit.predict(options),
+        Fit::BayesNestedError(fit) => fit.predict(census, options),
+        Fit::BayesMultilevel(fit) => fit.predict(census, options),
+        Fit::BayesLogisticMixed(fit) => fit.predict(census, options),
         _ => panic!("{fit:?} has no prediction here"),
     };
     predicted.unwrap()
@@ -29,8 +37,15 @@ fn what_python_saved_gives_what_it_gave() {
     assert!(paths.len() > 20);
     for path in paths.iter().filter(|path| path.extension().unwrap() == "fit") {
         let file = std::fs::File::open(path.with_extension("parquet")).unwrap();
-        let expected = floats(&ParquetReader::new(file).finish().unwrap(), "estimate");
-        assert_close(&floats(&predict(&load(path).unwrap()), "estimate"), &expected, 1e-6);
+        let (expected, got) =
+            (ParquetReader::new(file).finish().unwrap(), predict(&load(path).unwrap()));
+        let (saved, got) = (floats(&expected, "estimate"), floats(&got, "estimate"));
+        if expected.column("mc_error").is_ok() {
+            let errors = floats(&expected, "mc_error");
+            assert!((0..saved.len()).all(|i| (got[i] - saved[i]).abs() < 7.0 * errors[i]));
+        } else {
+            assert_close(&got, &saved, 1e-6);
+        }
     }
 }
 

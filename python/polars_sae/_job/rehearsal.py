@@ -9,13 +9,14 @@ import polars as pl
 
 from polars_sae import _native
 from polars_sae._errors import ConvergenceError, DataError, ModelError
-from polars_sae._fit import Fit
+from polars_sae._fit import Fit, compare
 from polars_sae._job import calls
 from polars_sae._job.chain import Chain
 from polars_sae._job.file import Job, Options, words_in
 from polars_sae._job.log import Log, ours
 from polars_sae._options import check_columns
 from polars_sae._source import Source
+from polars_sae.bayes._posterior import BayesFit
 
 #: What the lack of rows is enough to cause.
 _NEED_ROWS = (DataError, ModelError, ConvergenceError)
@@ -61,7 +62,7 @@ class _Unfitted:
 
     def __getattr__(self, method: str) -> Callable[..., None]:
         def check(*arguments: object) -> None:
-            for options in (argument for argument in arguments if isinstance(argument, str)):
+            for options in [each for each in arguments if isinstance(each, str)][-1:]:
                 _native.check_method(method, options)
             raise ModelError("there is no fit")
 
@@ -99,6 +100,8 @@ class Rehearsal(Chain):
 
     def call(self, function: calls.Function, arguments: Options) -> object:
         owner: Any = getattr(function, "__self__", None)
+        if function is compare:
+            raise Unknown
         try:
             if isinstance(owner, Fit) and not isinstance(owner._native, _Unfitted):
                 # A fit that was loaded is real, and must not begin to compute.
@@ -117,7 +120,7 @@ class Rehearsal(Chain):
             return owner(_Unfitted(calls.with_defaults(function, arguments)))
         if calls.result_type(function) is type(owner):
             return owner
-        if function.__name__ not in _OWN:
+        if function.__name__ not in _OWN or isinstance(owner, BayesFit):
             raise Unknown
         return _estimates(
             owner.options, self._tables.get(id(owner)), arguments, _OWN[function.__name__]

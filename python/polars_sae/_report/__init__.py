@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 #: A browser is slow with a longer table.
 MOST_ROWS = 20_000
 
+#: Keys whose values are pictured apart.
+_PARTS = ("indicator", "response")
+
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; max-width: 1040px; margin: 2em auto;
@@ -61,8 +64,9 @@ def page(
         estimates = fit._own_estimates() if frames[0] is None else _marks.collected(frames[0])
         if estimates is None and (frames[1] is not None or shapes is not None):
             raise OptionError("option `estimates`: is needed by `direct` and by `geojson`")
+        estimates = None if estimates is None else _keys_first(fit, estimates)
         comparison = None if estimates is None else _comparison(fit, estimates, frames[1])
-        sections = [*_estimates(estimates, comparison, shapes)]
+        sections = [*_estimates(estimates, comparison, shapes, fit.options.get("time"))]
     raised = [str(each.message) for each in caught if issubclass(each.category, SaeWarning)]
     concerns = [text[0].upper() + text[1:] + "." for text in [*fit.warnings, *raised]]
     concerns += words.concerns(checks, comparison, estimates)
@@ -82,6 +86,7 @@ def page(
         model(fit),
         _html.table(["option", "value"], options),
         *_checks(checks),
+        *fit._own_sections(checks),
         *sections,
     ]
     head = [
@@ -109,12 +114,25 @@ def picture(draw: Callable[..., Any], *arguments: object, **options: object) -> 
     return tag("img", src=source, alt=title if isinstance(title, str) else title["text"])
 
 
+def _keys_first(fit: "Fit", estimates: pl.DataFrame) -> pl.DataFrame:
+    """Columns that were joined in before the estimate are no keys."""
+    before, options = _marks.keys(estimates), fit.options
+    own = [*options["area"], *options.get("subarea", []), options.get("time"), *_PARTS]
+    if not set(options["area"]) <= set(before):
+        return estimates
+    others = [name for name in before if name not in own]
+    return estimates.drop(others).hstack(estimates.select(others))
+
+
 def _comparison(
     fit: "Fit", estimates: pl.DataFrame, direct: Frame | None
 ) -> DirectComparison | None:
     """A fit to direct estimates is compared with its own, unless they are too few."""
     keys = _marks.keys(estimates)
     if direct is not None:
+        if "indicator" in keys and estimates["indicator"].n_unique() > 1:
+            raise OptionError("option `direct`: is of one indicator; filter `estimates` to that")
+        keys = [key for key in keys if key != "indicator"]
         return compare_direct(estimates, direct, area=keys)
     own = fit._own_direct()
     if own is None or _marks.keys(own) != keys or "mse" not in estimates:
@@ -148,6 +166,7 @@ def _estimates(
     estimates: pl.DataFrame | None,
     comparison: DirectComparison | None,
     shapes: tuple[Any, str | None] | None,
+    time: str | None,
 ) -> Iterator[Markup]:
     if comparison is not None:
         yield tag("h2", "Against the direct estimates")
@@ -158,11 +177,12 @@ def _estimates(
     if estimates is None:
         yield tag("p", "None were given. They need a population: pass them as `estimates`.")
         return
-    several = "indicator" if "indicator" in estimates else "response"
-    parts = estimates.partition_by(several) if several in estimates else [estimates]
-    for part in parts:
-        yield tag("h3", part[several][0]) if several in part else Markup()
-        part = part.drop(several, strict=False)
+    several = next((key for key in (*_PARTS, time) if key and key in estimates), None)
+    parts = [estimates] if several is None else estimates.partition_by(several)
+    for part in [max(parts, key=lambda part: part[time][0])] if time and several == time else parts:
+        if several is not None:
+            yield tag("h3", f"{several}: {part[several][0]}")
+            part = part.drop(several)
         yield picture(plot.estimates, part)
         if shapes is not None:
             yield picture(plot.choropleth, part, shapes[0], geojson_key=shapes[1])

@@ -22,6 +22,10 @@ MEANINGS = {
     "bic": "The same, with a higher price for each parameter.",
     "effective_parameters": "The coefficients, and the share of each effect that is free.",
     "conditional_aic": "The AIC for predicting these very areas.",
+    "lpml": "The sum of the log CPOs. More is better, among fits to the same data.",
+    "waic": "Less is better, among fits to the same data.",
+    "predictive_chi_squared": "A small p-value says that the data scatter more than the model's.",
+    "predictive_largest": "A small p-value says that one observation is an outlier.",
     "areas_left_out": "Direct estimates with no variance, or no model estimate beside them.",
     "brown": "A small p-value says that the two differ by more than their errors allow.",
     "bias_intercept": "Of the direct estimates on the model's; near 0 without bias.",
@@ -40,6 +44,8 @@ _FAULTS = {
     "moran_i": "Neighbouring areas have similar residuals. A spatial model may do better.",
     "brown": "The estimates differ from the direct ones by more than their errors allow.",
     "bias": "The estimates look biased against the direct ones, overall or at their extremes.",
+    "predictive_chi_squared": "The data scatter more than data from the model do.",
+    "predictive_largest": "An observation is further out than the model explains. See the CPOs.",
     "overlap": "Too few intervals meet those of the direct estimates.",
 }
 LEVEL = 0.05

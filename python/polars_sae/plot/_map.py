@@ -43,12 +43,15 @@ def choropleth(
     alt, frame = marks.altair(), marks.collected(estimates)
     area = frame.columns[0] if area is None else area
     check_columns([area, value], frame.columns, "`estimates`")
-    numbers = marks.figures(frame.select(area, **{value + " ": value}), value + " ", v=value + " ")
+    text = frame.schema[value] in (pl.String, pl.Categorical, pl.Enum, pl.Boolean)
+    shown = (
+        frame[value].cast(pl.String) if text else marks.figures(frame[[value]], value, v=value)["v"]
+    )
     keys = [_text(key) for key in frame[area]]
     if repeated := [key for key, count in collections.Counter(keys).items() if count > 1]:
         raise DataError(f"column `{area}` repeats {_some(repeated)}; filter to one row an area")
-    values, shapes = dict(zip(keys, numbers["v"], strict=True)), _read(geojson, geojson_key or area)
-    drawn = {key for key, _ in shapes}
+    values, shapes = dict(zip(keys, shown, strict=True)), _read(geojson, geojson_key or area)
+    drawn = {key for key, rings in shapes if rings}
     unmatched = {
         "areas with no shape": [key for key in keys if key not in drawn],
         "shapes with no area": sorted(drawn - set(keys)),
@@ -69,7 +72,8 @@ def choropleth(
         }
         for (key, _), rings in zip(shapes, rounded, strict=True)
     ]
-    colour = alt.Color("value:Q", title=value, scale=alt.Scale(scheme="viridis", zero=False))
+    field, scheme = ("value:N", "tableau10") if text else ("value:Q", "viridis")
+    colour = alt.Color(field, title=value, scale=alt.Scale(scheme=scheme))
     width = min(800, round(560 / aspect))
     style = {"stroke": "white", "strokeWidth": 0.5 if len(shapes) < 1_000 else 0}
     known, unknown = (
@@ -78,7 +82,7 @@ def choropleth(
     )
     layers = (
         unknown.mark_geoshape(fill="#dddddd", **style).encode(tooltip="label:N"),
-        known.mark_geoshape(**style).encode(colour, tooltip=["label:N", "value:Q"]),
+        known.mark_geoshape(**style).encode(colour, tooltip=["label:N", field]),
     )
     size = {"width": max(width, 200), "height": max(round(width * aspect), 120)}
     picture = alt.layer(*layers, title=alt.Title(value, subtitle=notes or ""), **size)
@@ -133,6 +137,8 @@ def _rings(geometry: Mapping[str, Any] | None) -> Iterable[Ring]:
         for hole, outline in enumerate(polygon):
             ring = [[float(point[0]), float(point[1])] for point in outline]
             twice = sum(a[0] * b[1] - a[1] * b[0] for a, b in itertools.pairwise(ring))
+            if not math.isfinite(twice):
+                raise ValueError("a coordinate is not finite")
             # Files wind their rings either way, and a hole shows only if it opposes its outline.
             if ring:
                 yield ring if (twice > 0) == (hole == 0) else ring[::-1]

@@ -47,3 +47,11 @@ def residuals(diagnostics: Diagnostics) -> Chart:
     low, high = marks.span(rows, "x")
     picture = marks.scatter(rows, "regression", "transformed residual")
     return (picture + marks.line((low, 0), (high, 0))).properties(title="Residuals")
+
+
+def cpo(diagnostics: Diagnostics) -> Chart:
+    """Each observation's log CPO under a Bayesian fit. A low one is badly predicted by the rest."""
+    frame = _frame(diagnostics, "residuals")
+    rows = marks.figures(frame, "fitted", y="log_cpo").with_columns(x=pl.int_range(pl.len()) + 1.0)
+    picture = marks.scatter(marks.present(rows, "y", what="a CPO"), "observation", "log CPO")
+    return picture.properties(title="Conditional predictive ordinates")

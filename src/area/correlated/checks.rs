@@ -52,8 +52,8 @@ impl Examine for Model {
         evidence.shares = (!apart).then_some(shares);
         evidence.spatial = data.structure.graph.is_some();
         evidence.fitness.likelihood = Some(data.likelihood);
-        evidence.fitness.response =
-            (self.direct().iter().filter(|y| !y.is_nan()).sum::<f64>() / count, unit);
+        evidence.set_response(self.direct().into_iter());
+        evidence.fitness.terms = data.log_spreads;
         for (r, (first, _)) in data.responses.iter().enumerate() {
             let root = self.root.subrows(r * first.terms(), first.terms());
             evidence.roots.push(product(first.root(), root));

@@ -67,6 +67,8 @@ struct Data {
     spreads: Vec<f64>,
     /// What the deviance lacks of that in the user's units.
     constant: f64,
+    /// Those of the covariates.
+    log_spreads: f64,
 }
 
 #[derive(Clone, Debug)]
@@ -127,6 +129,7 @@ impl Data {
             responses: vec![],
             spreads: vec![],
             constant: 0.0,
+            log_spreads: responses.iter().map(|response| response.0.log_spreads()).sum(),
         };
         for (r, (areas, cells)) in responses.iter().enumerate() {
             let (regression, unit) = areas.regression(terms, host)?;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use super::{Family, Goal, Model};
+use super::{Goal, Model};
 use crate::diagnostics::{Evidence, Examine, Independent, Replicates, Statistic, effects_test};
 use crate::error::Result;
 use crate::host::Host;
-use crate::mixed::Likelihood;
+use crate::mixed::{Likelihood, Outcome};
 use crate::numeric::random::Stream;
 
 impl Model {
@@ -17,8 +17,8 @@ impl Model {
         let s = self.precision;
         let rate = |(row, (mean, y, n)): (usize, (f64, f64, f64))| {
             let (slope, prior, noise) = match self.specification.family {
-                Family::PoissonGamma => (mean, mean / s, 1.0 / n),
-                Family::BetaBinomial => (mean * (1.0 - mean), 1.0 / (s + 1.0), s / (s + 1.0) / n),
+                Outcome::Poisson => (mean, mean / s, 1.0 / n),
+                Outcome::Binomial => (mean * (1.0 - mean), 1.0 / (s + 1.0), s / (s + 1.0) / n),
             };
             let (prior, noise) = (slope * prior, slope * noise);
             (n > 0.0).then_some(Independent {
@@ -37,8 +37,6 @@ impl Model {
 impl Examine for Model {
     fn evidence(&self, _: &dyn Host) -> Result<Evidence> {
         let mut evidence = self.areas.evidence(&self.rates(), &self.fitted.coefficients)?;
-        let counts: Vec<_> = self.areas.sampled(&self.areas.direct).collect();
-        evidence.fitness.response = (counts.iter().sum::<f64>() / counts.len() as f64, 1.0);
         evidence.fitness.likelihood = Some(Likelihood::Full);
         (evidence.fitness.discrete, evidence.fitness.conditional) = (true, None);
         Ok(evidence)

@@ -13,31 +13,25 @@ mod checks;
 use std::sync::Arc;
 
 use faer::Mat;
-use rand_distr::{Beta, Binomial, Gamma, Poisson};
+use rand_distr::{Beta, Gamma};
 
 use super::Areas;
 use crate::error::{Error, Result, Warning};
 use crate::host::{Host, Silent};
-use crate::mixed::{Fitted, product};
+use crate::mixed::{Fitted, Outcome, product};
 use crate::numeric::cholesky::{invert, ordered_factor};
 use crate::numeric::gamma::ln_rising;
 use crate::numeric::kernels::{add_cross_product, column, packed_index, packed_len, sum_of};
 use crate::numeric::newton::{Derivatives, newton_minimum};
-use crate::numeric::random::{Seed, Stream};
+use crate::numeric::random::Seed;
 use crate::resample::{Estimator, Mse, Range, Replicate};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Family {
-    PoissonGamma,
-    BetaBinomial,
-}
 
 /// The `s` that stands for rates with no variation about the regression.
 const LARGEST_PRECISION: f64 = 1e18;
 
 #[derive(Debug)]
 pub(crate) struct Specification {
-    pub family: Family,
+    pub family: Outcome,
     pub terms: Vec<String>,
     /// `n`, which is positive where there is a count.
     pub sizes: Vec<f64>,
@@ -63,26 +57,12 @@ enum Goal {
     NoEffects,
 }
 
-impl Family {
-    fn count(self, n: f64, rate: f64, stream: &mut Stream) -> f64 {
-        match self {
-            Self::PoissonGamma => stream.draw(Poisson::new(n * rate)).unwrap_or((n * rate).round()),
-            Self::BetaBinomial => stream.draw(Binomial::new(n as u64, rate)).unwrap_or(0) as f64,
-        }
-    }
-
-    fn mean(self, linear: f64) -> f64 {
-        match self {
-            Self::PoissonGamma => linear.exp(),
-            Self::BetaBinomial => (1.0 + (-linear).exp()).recip(),
-        }
-    }
-
+impl Outcome {
     /// The log-likelihood of a count but for its constant; its slopes in `x' beta` and `ln s`; and its
     /// second derivatives in the first, in both, and in the second.
     fn terms(self, y: f64, n: f64, linear: f64, s: f64) -> [f64; 6] {
         let m = self.mean(linear);
-        if self == Self::PoissonGamma {
+        if self == Self::Poisson {
             let ([rising, first, second], mu) = (ln_rising(s, y), n * m);
             let (growth, own, rest) = ((mu / s).ln_1p(), mu / (s + mu), s / (s + mu));
             let slope = s * (first - growth) + (mu - y) * rest;
@@ -110,17 +90,11 @@ impl Family {
             slopes.1 + a * a * of_a[2] + b * b * of_b[2] - s * s * of_s[2],
         ]
     }
-
-    fn constant(self, y: f64, n: f64) -> f64 {
-        let arrangements =
-            if self == Self::BetaBinomial { ln_rising(n - y + 1.0, y)[0] } else { 0.0 };
-        arrangements - ln_rising(1.0, y)[0]
-    }
 }
 
 /// Less the log-likelihood, as a function of a change in the coefficients and of `ln s`.
 struct Objective {
-    family: Family,
+    family: Outcome,
     /// The covariates in a basis with a mean square of 1.
     basis: Mat<f64>,
     /// Each area's count, size, and first `x' beta`.
@@ -165,7 +139,7 @@ impl Model {
         };
         let problem = if all(|y, _| y == 0.0) {
             "every count is zero, so there is no rate to model"
-        } else if specification.family == Family::BetaBinomial && all(|y, n| y == 0.0 || y == n) {
+        } else if specification.family == Outcome::Binomial && all(|y, n| y == 0.0 || y == n) {
             "no area has both a success and a failure, so the areas' variation cannot be estimated"
         } else {
             drop(counts);
@@ -188,7 +162,7 @@ impl Model {
         let Specification { family, terms, sizes } = &*specification;
         let counts: Vec<_> = areas.sampled(&areas.direct).zip(areas.sampled(sizes)).collect();
         let (total, size) = counts.iter().fold((0.0, 0.0), |sums, (y, n)| (sums.0 + y, sums.1 + n));
-        let binomial = *family == Family::BetaBinomial;
+        let binomial = *family == Outcome::Binomial;
         // The search begins at the least-squares fit to the rates, pulled a little towards their mean.
         let mean = (total + 0.5) / (size + f64::from(binomial));
         let rough = |(y, n): (&f64, &f64)| match binomial {
@@ -240,7 +214,7 @@ impl Model {
         let fitted = Fitted {
             coefficients,
             parameters: vec![(if binomial { "precision" } else { "shape" }.into(), precision)],
-            log_likelihood: counts.iter().map(|&(y, n)| family.constant(y, n)).sum::<f64>()
+            log_likelihood: counts.iter().map(|&(y, n)| family.arrangements(y, n)).sum::<f64>()
                 - found.value,
             iterations,
             on_boundary,
@@ -263,8 +237,8 @@ impl Model {
     /// The `n` that the prior is worth.
     fn worth(&self, mean: f64) -> f64 {
         match self.specification.family {
-            Family::PoissonGamma => self.precision / mean,
-            Family::BetaBinomial => self.precision,
+            Outcome::Poisson => self.precision / mean,
+            Outcome::Binomial => self.precision,
         }
     }
 }
@@ -301,10 +275,10 @@ impl Estimator for Model {
         let variance = |((mean, _, n), estimate): ((f64, f64, f64), f64)| {
             let s = self.precision;
             match (self.specification.family, conditional) {
-                (Family::PoissonGamma, true) => estimate / (n + s / mean),
-                (Family::PoissonGamma, false) => mean / (n + s / mean),
-                (Family::BetaBinomial, true) => estimate * (1.0 - estimate) / (s + n + 1.0),
-                (Family::BetaBinomial, false) => mean * (1.0 - mean) / (s + 1.0) * s / (s + n),
+                (Outcome::Poisson, true) => estimate / (n + s / mean),
+                (Outcome::Poisson, false) => mean / (n + s / mean),
+                (Outcome::Binomial, true) => estimate * (1.0 - estimate) / (s + n + 1.0),
+                (Outcome::Binomial, false) => mean * (1.0 - mean) / (s + 1.0) * s / (s + n),
             }
         };
         self.areas().zip(self.estimates()).map(variance).collect()
@@ -322,8 +296,8 @@ impl Estimator for Model {
 
     fn range(&self) -> Range {
         match self.specification.family {
-            Family::PoissonGamma => Range::Rate,
-            Family::BetaBinomial => Range::Proportion,
+            Outcome::Poisson => Range::Rate,
+            Outcome::Binomial => Range::Proportion,
         }
     }
 
@@ -344,8 +318,8 @@ impl Estimator for Model {
             // A stream for each area keeps the others' draws when one takes more numbers.
             let mut stream = seed.child(i).stream();
             let rate = match self.specification.family {
-                Family::PoissonGamma => stream.draw(Gamma::new(s, mean / s)),
-                Family::BetaBinomial => stream.draw(Beta::new(s * mean, s * (1.0 - mean))),
+                Outcome::Poisson => stream.draw(Gamma::new(s, mean / s)),
+                Outcome::Binomial => stream.draw(Beta::new(s * mean, s * (1.0 - mean))),
             };
             truths.push(rate.unwrap_or(mean));
             areas.direct[i] = self.specification.family.count(n, truths[i], &mut stream);

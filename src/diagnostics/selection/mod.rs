@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use subset::Subset;
 
 use super::{Reduced, Replicates};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::host::Host;
 
 /// How the covariates are searched.
@@ -61,7 +61,15 @@ pub(crate) fn select(
         Ok(least) => least,
         Err(candidate) => return Ok(Err(candidate)),
     };
+    // The largest model says little when it has a term for every other row.
+    let crowded = 2.0 * data.terms() as f64 > data.count();
     let best = match method {
+        SelectionMethod::Fence if crowded => {
+            let problem =
+                "the fence needs twice as many rows as terms; use \"stepwise\" or \"lasso\"";
+            return Err(Error::option("method", problem));
+        }
+        SelectionMethod::Stepwise if crowded => stepwise(least, price, host)?,
         SelectionMethod::Stepwise => {
             let (up, down) = (stepwise(least.clone(), price, host)?, least.filled()?);
             let down = stepwise(down, price, host)?;

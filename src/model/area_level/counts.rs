@@ -2,20 +2,19 @@
 
 use std::sync::Arc;
 
-use bon::Builder;
-use serde::{Deserialize, Serialize};
-
 use super::{AreaOptions, Made, Rows};
 use crate::area::Areas;
-use crate::area::counts::{Family, Model, Specification};
+use crate::area::counts::{Model, Specification};
 use crate::error::Result;
 use crate::frame::keys::Keyed;
-use crate::frame::layout::Reader;
-use crate::frame::options::{Input, Nulls, Options, inputs};
+use crate::frame::layout::{Reader, Terms};
+use crate::frame::options::{Input, Nulls, Options};
 use crate::frame::screen::{Rule, Screen};
+use crate::frame::selection::Selection;
 use crate::frame::source::Source;
 use crate::frame::table::Table;
 use crate::host::Host;
+use crate::mixed::Outcome;
 use crate::model::areas::covariates;
 use crate::model::population::refuse_rows;
 use crate::resample::Estimator;
@@ -23,29 +22,11 @@ use crate::resample::Estimator;
 /// Defines the options of a model whose counts are out of the column `$size`.
 macro_rules! count_options {
     ($(#[$doc:meta])* $name:ident, $family:expr, $(#[$size_doc:meta])* $size:ident) => {
-        $(#[$doc])*
-        #[derive(Clone, Debug, PartialEq, Builder, Serialize, Deserialize)]
-        #[serde(deny_unknown_fields)]
-        #[non_exhaustive]
-        pub struct $name {
-            /// The counts. A null marks an area with no data.
-            #[builder(into)]
-            pub y: Input,
+        crate::model::catalogue::model_options!($(#[$doc])* $name, "The counts. A null marks an area with no data.", {
             $(#[$size_doc])*
             #[builder(into)]
             pub $size: Input,
-            /// The covariates. An intercept is always added.
-            #[builder(default, with = |x: impl IntoIterator<Item = impl Into<Input>>| inputs(x))]
-            #[serde(default)]
-            pub x: Vec<Input>,
-            /// The key columns.
-            #[builder(with = |area: impl IntoIterator<Item = impl Into<Input>>| inputs(area))]
-            pub area: Vec<Input>,
-            /// What happens to rows that lack a key or a covariate, or whose `y` is NaN.
-            #[builder(default)]
-            #[serde(default)]
-            pub nulls: Nulls,
-        }
+        });
 
         impl Options for $name {
             fn inputs(&mut self) -> Vec<&mut Input> {
@@ -64,14 +45,14 @@ macro_rules! count_options {
 
 count_options!(
     /// The columns of a Poisson-gamma model.
-    PoissonGammaOptions, Family::PoissonGamma,
+    PoissonGammaOptions, Outcome::Poisson,
     /// The time at risk or, for relative risks, the expected counts.
     exposure
 );
 
 count_options!(
     /// The columns of a beta-binomial model.
-    BetaBinomialOptions, Family::BetaBinomial,
+    BetaBinomialOptions, Outcome::Binomial,
     /// The numbers that the counts are out of.
     trials
 );
@@ -88,35 +69,63 @@ super::area_model!(
     fit: "Fits the model by maximum likelihood, to a frame with one row for each area."
 );
 
+/// The rows of a table of counts, sorted by key.
+pub(crate) struct CountRows {
+    pub keyed: Keyed,
+    pub rows: Selection,
+    /// Their direct estimates are the counts.
+    pub areas: Areas,
+    pub terms: Terms,
+    pub sizes: Vec<f64>,
+    pub n: Vec<f64>,
+}
+
+impl CountRows {
+    pub fn read(
+        family: Outcome,
+        table: &Table,
+        [y, size]: [&Input; 2],
+        [x, area]: [&[Input]; 2],
+        nulls: Nulls,
+    ) -> Result<Self> {
+        let (keyed, binomial) =
+            (Keyed::new(&table.many(area)?, table.height)?, family == Outcome::Binomial);
+        keyed.check_unique()?;
+        let (mut screen, unsampled) = (Screen::new(&keyed, nulls), table.one(y)?.null_mask());
+        let counts = screen.read_with_gaps(table.one(y)?, Rule::Count, |row| unsampled[row])?;
+        let rule = if binomial { Rule::Count } else { Rule::NotNegative };
+        let sizes = screen.read_with_gaps(table.one(size)?, rule, |row| unsampled[row])?;
+        let readers = Reader::covariates(&table.many(x)?, &mut screen)?;
+        let rows = keyed.sorted(&screen.finish()?);
+        let too_many = |&row: &usize| counts[row] > sizes[row] && (binomial || sizes[row] == 0.0);
+        let problem = format!("a count that its `{}` cannot have", size.name);
+        refuse_rows(&y.name, &problem, &keyed, &rows.rows().filter(too_many).collect::<Vec<_>>())?;
+
+        // A count out of nothing says nothing.
+        let sizes = rows.gather(sizes);
+        let counts = rows
+            .rows()
+            .zip(&sizes)
+            .map(|(row, &size)| if size > 0.0 { counts[row] } else { f64::NAN });
+        let mut areas = Areas::unweighted(vec![], counts.collect());
+        let terms;
+        (terms, areas.covariates) = covariates(&readers, &rows, &areas.sampling_variance)?;
+        let n = if binomial { sizes.clone() } else { vec![f64::NAN; rows.len()] };
+        Ok(Self { keyed, rows, areas, terms, sizes, n })
+    }
+}
+
 fn fit(
-    family: Family,
+    family: Outcome,
     table: &Table,
     [y, size]: [&Input; 2],
     [x, area]: [&[Input]; 2],
     nulls: Nulls,
     host: &dyn Host,
 ) -> Result<Made> {
-    let (keyed, binomial) =
-        (Keyed::new(&table.many(area)?, table.height)?, family == Family::BetaBinomial);
-    keyed.check_unique()?;
-    let (mut screen, unsampled) = (Screen::new(&keyed, nulls), table.one(y)?.null_mask());
-    let counts = screen.read_with_gaps(table.one(y)?, Rule::Count, |row| unsampled[row])?;
-    let rule = if binomial { Rule::Count } else { Rule::NotNegative };
-    let sizes = screen.read_with_gaps(table.one(size)?, rule, |row| unsampled[row])?;
-    let readers = Reader::covariates(&table.many(x)?, &mut screen)?;
-    let rows = keyed.sorted(&screen.finish()?);
-    let too_many = |&row: &usize| counts[row] > sizes[row] && (binomial || sizes[row] == 0.0);
-    let problem = format!("a count that its `{}` cannot have", size.name);
-    refuse_rows(&y.name, &problem, &keyed, &rows.rows().filter(too_many).collect::<Vec<_>>())?;
-
-    // A count out of nothing says nothing.
-    let sizes = rows.gather(sizes);
-    let counts =
-        rows.rows().zip(&sizes).map(|(row, &size)| if size > 0.0 { counts[row] } else { f64::NAN });
-    let mut areas = Areas::unweighted(vec![], counts.collect());
-    let terms;
-    (terms, areas.covariates) = covariates(&readers, &rows, &areas.sampling_variance)?;
-    let n = if binomial { sizes.clone() } else { vec![f64::NAN; rows.len()] };
+    let CountRows { keyed, rows, areas, terms, sizes, n } =
+        CountRows::read(family, table, [y, size], [x, area], nulls)?;
+    let binomial = family == Outcome::Binomial;
     let model = Model::fit(
         areas,
         Arc::new(Specification { family, terms: terms.names.clone(), sizes }),

@@ -12,13 +12,24 @@ use crate::mixed::Likelihood;
 use crate::model::catalogue::Fit;
 use crate::model::fit::FitSummary;
 
-/// There are none unless the fit maximises a likelihood.
+/// There are none unless the fit maximises a likelihood, or has a posterior.
 pub(super) fn criteria(summary: &FitSummary, fitness: &Fitness) -> Vec<Statistic> {
-    let Some(likelihood) = fitness.likelihood else { return vec![] };
+    if let Some(found) = fitness.predictive {
+        return vec![
+            Statistic::plain("lpml", found.lpml),
+            Statistic::plain("waic", found.waic),
+            Statistic::plain("effective_parameters", found.effective),
+            Statistic::test("predictive_chi_squared", found.chi_squared),
+            Statistic::test("predictive_largest", found.largest),
+        ];
+    }
+    let Some((likelihood, log_likelihood)) = fitness.likelihood.zip(summary.log_likelihood) else {
+        return vec![];
+    };
     let count = (summary.terms().count() + summary.parameters().count()) as f64;
-    let (deviance, conditional) = (-2.0 * summary.log_likelihood, fitness.conditional);
+    let (deviance, conditional) = (-2.0 * log_likelihood, fitness.conditional);
     let figures = [
-        ("log_likelihood", summary.log_likelihood),
+        ("log_likelihood", log_likelihood),
         ("parameters", count),
         ("aic", deviance + 2.0 * count),
         ("bic", deviance + (summary.rows_used as f64).ln() * count),
@@ -55,9 +66,15 @@ pub(crate) fn side_by_side(fits: &[(&str, &Fit)], host: &dyn Host) -> Result<Dat
             return Err(Error::option("fits", problem));
         }
     }
-    let column = |j: usize| entries.iter().map(|entry| entry.figures[j].value).collect();
+    let column = |j: usize| entries.iter().map(|entry| shown(&entry.figures[j]).1).collect();
     let names = Column::new("model".into(), fits.iter().map(|fit| fit.0).collect::<Vec<_>>());
-    with_floats(vec![names], first.figures.iter().enumerate().map(|(j, s)| (&*s.name, column(j))))
+    let labels: Vec<_> = first.figures.iter().map(|figure| shown(figure).0).collect();
+    with_floats(vec![names], labels.iter().map(String::as_str).zip((0..).map(column)))
+}
+
+/// A test is shown by its p-value.
+fn shown(Statistic { name, value, p_value }: &Statistic) -> (String, f64) {
+    if p_value.is_nan() { (name.clone(), *value) } else { (format!("{name}_p"), *p_value) }
 }
 
 struct Entry {
@@ -72,7 +89,9 @@ impl Entry {
         let (ours, theirs) = (&self.fitness, &other.fitness);
         let rows = (self.summary.rows_used, other.summary.rows_used);
         let terms = |entry: &Self| entry.summary.terms().map(String::from).collect::<BTreeSet<_>>();
-        let rounding = 1e-7 * ours.response.1 + 1e-12 * ours.response.0.abs();
+        let rounding =
+            1e-7 * ours.response.1.max(theirs.response.1).max(0.0) + 1e-11 * ours.response.0.abs();
+        let differ = |a: f64, b: f64| (a - b).abs() > rounding;
         Some(if self.response != other.response {
             format!("they model {} and {}", self.response, other.response)
         } else if rows.0 != rows.1 {
@@ -82,11 +101,17 @@ impl Entry {
             )
         } else if ours.discrete != theirs.discrete {
             "one models counts and the other a continuous response".into()
-        } else if (ours.response.0 - theirs.response.0).abs() > rounding {
+        } else if differ(ours.response.0, theirs.response.0)
+            || differ(ours.response.1, theirs.response.1)
+        {
             "their responses have different values, or a different transform".into()
+        } else if ours.predictive.is_some() != theirs.predictive.is_some() {
+            "only one of them is Bayesian".into()
         } else if ours.likelihood != theirs.likelihood {
             "they are fitted by different methods; fit both with method=\"ml\"".into()
-        } else if ours.likelihood == Some(Likelihood::Restricted) && terms(self) != terms(other) {
+        } else if ours.likelihood == Some(Likelihood::Restricted)
+            && (terms(self) != terms(other) || (ours.terms - theirs.terms).abs() > 1e-6)
+        {
             "REML cannot compare different covariates; fit both with method=\"ml\"".into()
         } else {
             return None;

@@ -157,7 +157,10 @@ impl Diagnostics {
         Ok(Self {
             statistics: statistics_frame(&statistics)?,
             effects: with_floats(areas.columns()?, effects)?,
-            residuals: with_floats(rows, RESIDUALS.into_iter().zip(evidence.residuals))?,
+            residuals: with_floats(
+                rows,
+                RESIDUALS.into_iter().zip(evidence.residuals).chain(evidence.own),
+            )?,
             collinearity: with_floats(
                 vec![terms],
                 [("variance_inflation", slopes.gather(inflation))],

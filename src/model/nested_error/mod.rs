@@ -30,17 +30,14 @@ use super::predict::{Mse, PredictOptions};
 use super::publish::Frames;
 use super::saved::Data;
 use crate::diagnostics::Fitness;
-use crate::error::{Error, Result, Warning};
+use crate::error::{Error, Result};
 use crate::frame::keys::Keyed;
 use crate::frame::options::{Options, refuse_unless};
 use crate::frame::recorded::{MOST_RECORDED, Recorded};
-use crate::frame::screen::Rule;
 use crate::frame::selection::Selection;
 use crate::frame::source::{Projection, Source};
-use crate::frame::summary::Plan;
 use crate::frame::table::Table;
 use crate::host::Host;
-use crate::moments::Products;
 
 /// A fitted nested-error model.
 #[derive(Clone, Debug)]
@@ -194,19 +191,8 @@ impl NestedError {
             return indicators::predict(self, source, options, host);
         }
         let needs = self.fit.needs(true, options);
-        let plan = Plan {
-            area: self.options.group(),
-            x: self.options.x.clone(),
-            last: needs.variance_scale.map(|scale| (scale.into(), Rule::Positive)),
-            variance_scale: None,
-            products: Products::None,
-            nulls: options.nulls,
-        };
-        let census = plan.stream(source, "the census")?;
-        if let count @ 1.. = census.rows_dropped() {
-            host.warn(&Warning::DroppedRows { count, from: "with nulls from the census" })?;
-        }
-        let (population, keyed) = PopulationAreas::from_census(&needs, census)?;
+        let (population, keyed) =
+            PopulationAreas::read_census(source, self.options.group(), &needs, options, host)?;
         let (rows, by_area) = (Selection::all(keyed.codes.len()), !self.options.subarea.is_empty());
         self.match_and_predict(&population, (&keyed, &rows), by_area, (frames, options), host)
     }

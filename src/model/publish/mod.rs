@@ -26,6 +26,57 @@ pub(crate) struct Targets<'a> {
     pub sizes: Option<&'a [f64]>,
 }
 
+/// What is to be published of a model's rows.
+pub(crate) struct Plan {
+    /// Any benchmark has no `mse` yet.
+    pub report: Report,
+    /// Of the rows.
+    pub sizes: Option<Vec<f64>>,
+    /// Those of the figures, unless they are the rows themselves.
+    pub keys: Option<Keys>,
+    pub group_sizes: Option<Vec<f64>>,
+}
+
+impl Plan {
+    /// There is a key for each row, whose first few columns are those of its area. `direct` are the
+    /// estimates that the model uses, and `sizes` any that it has itself.
+    pub fn new(
+        keys: (&Keys, usize),
+        (direct, sizes): (&[f64], Option<&[f64]>),
+        frames: Frames,
+        options: &PredictOptions,
+        host: &dyn Host,
+    ) -> Result<Self> {
+        refuse_unless(
+            frames.differences.is_none(),
+            &[("by", options.by.is_some())],
+            "together with `differences`",
+        )?;
+        let wide = Wide::read(keys, frames.areas, sizes, options)?;
+        let benchmark = wide.benchmark(direct, options, host)?;
+        let figures = match (&options.by, frames.differences) {
+            (Some(by), _) => Some(wide.groups(by, options.quantity)),
+            (_, pairs) => {
+                pairs.map(|pairs| wide.differences(pairs, options.quantity)).transpose()?
+            }
+        };
+        let (keys, combination, group_sizes) = figures
+            .map_or((None, None, None), |Figures { keys, combination, sizes }| {
+                (Some(keys), Some(combination), sizes)
+            });
+        Ok(Self { report: Report { benchmark, combination }, sizes: wide.sizes, keys, group_sizes })
+    }
+
+    /// What each of the rows' means is multiplied by, unless they are combined.
+    pub fn factors(&self, rows: usize, options: &PredictOptions) -> Result<Vec<f64>> {
+        match (options.quantity, &self.sizes) {
+            (Quantity::Total, None) => Err(Error::option("quantity", "a total needs `size`")),
+            (Quantity::Total, Some(sizes)) => Ok(sizes.clone()),
+            _ => Ok(vec![1.0; rows]),
+        }
+    }
+}
+
 /// Names some results in a message.
 pub(crate) type Labels<'a> = &'a dyn Fn(&[usize]) -> String;
 
@@ -151,15 +202,16 @@ impl Targets<'_> {
         options: &PredictOptions,
         host: &dyn Host,
     ) -> Result<DataFrame> {
-        refuse_unless(
-            frames.differences.is_none(),
-            &[("by", options.by.is_some())],
-            "together with `differences`",
+        let mut plan = Plan::new(
+            (keys, area_columns),
+            (&self.estimator.direct(), self.sizes),
+            frames,
+            options,
+            host,
         )?;
-        let wide = Wide::read((keys, area_columns), frames.areas, self.sizes, options)?;
-        let targets = Targets { sizes: wide.sizes.as_deref(), ..*self };
-        let mut benchmark = wide.benchmark(&self.estimator.direct(), options, host)?;
-        if let Some(benchmark) = benchmark.as_mut().filter(|benchmark| benchmark.method.needs_mse())
+        let targets = Targets { sizes: plan.sizes.as_deref(), ..*self };
+        if let Some(benchmark) =
+            plan.report.benchmark.as_mut().filter(|benchmark| benchmark.method.needs_mse())
         {
             let PredictOptions { replicates, seed, level, .. } = *options;
             let method = Method {
@@ -175,26 +227,19 @@ impl Targets<'_> {
                     .mse;
         }
 
-        let figures = match (&options.by, frames.differences) {
-            (Some(by), _) => wide.groups(by, options.quantity),
-            (_, Some(pairs)) => wide.differences(pairs, options.quantity)?,
-            (None, None) => {
-                let report = Report { benchmark, combination: None };
-                let results =
-                    targets.results_of(&report, &|rows| keys.labels(rows), options, host)?;
-                return results.into_frame(keys.columns()?, options.level);
-            }
+        let (report, sizes) = (&plan.report, plan.group_sizes.clone());
+        let Some((keys, combination)) = plan.keys.as_ref().zip(report.combination.as_ref()) else {
+            let results = targets.results_of(report, &|rows| keys.labels(rows), options, host)?;
+            return results.into_frame(keys.columns()?, options.level);
         };
-        let Figures { keys, combination, sizes } = figures;
         let n = combination.sums(|row, _| self.n[row]);
         let range = match (self.estimator.range(), options.quantity) {
             _ if frames.differences.is_some() => Range::REAL,
             (range, Quantity::Total) => Range::Between(range.bounds().0, f64::INFINITY),
             (range, _) => range,
         };
-        let report = Report { benchmark, combination: Some(combination) };
         let mut results =
-            targets.assess((&report, range), &|rows| keys.labels(rows), options, host)?;
+            targets.assess((report, range), &|rows| keys.labels(rows), options, host)?;
         results.own.splice(..0, sizes.map(|sizes| ("size", sizes)));
         Results { n, ..results }.into_frame(keys.columns()?, options.level)
     }

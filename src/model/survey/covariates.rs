@@ -31,6 +31,9 @@ impl Survey {
     }
 }
 
+/// A level, or none, with its estimate, its variance and its degrees of freedom.
+type Share = (Option<String>, [f64; 3]);
+
 impl Survey {
     pub(crate) fn covariates(
         &self,
@@ -51,14 +54,22 @@ impl Survey {
         let whole = summary.moments.areas().find(|area| area.tally.count > 0);
         let whole = whole.ok_or_else(|| Error::Model("the population has no rows".into()))?;
         let (mut terms, mut rows, mut first) = (Vec::new(), Vec::<[f64; 5]>::new(), 0);
+        let mut sampled = 0.0f64;
         for (input, coding) in x.into_iter().zip(&summary.layout.0) {
-            let mut found = self.shares_or_mean(input, coding.levels.is_some(), host)?;
+            if coding.levels.is_some() && self.shares_or_mean(input.clone(), false, host).is_ok() {
+                return Err(Error::column(
+                    &coding.name,
+                    "is numeric in the sample but text in the census",
+                ));
+            }
+            let (mut found, n) = self.shares_or_mean(input, coding.levels.is_some(), host)?;
+            sampled = sampled.max(n);
             let levels: Vec<_> =
                 summary.layout.variables().skip(first).map(|variable| variable.1).collect();
             for level in &levels[..coding.levels.as_ref().map_or(1, Vec::len)] {
                 let place = found.iter().position(|entry| entry.0.as_deref() == *level);
                 let [mean, variance, df] =
-                    place.map_or([0.0, 0.0, 0.0], |place| found.remove(place).1);
+                    place.map_or([0.0, 0.0, n - 1.0], |place| found.remove(place).1);
                 let spread =
                     summary.moments.pooled()[packed_index(first, first)] / whole.tally.weight;
                 terms.push(level.map_or_else(|| coding.name.clone(), |level| coding.term(level)));
@@ -70,10 +81,11 @@ impl Survey {
                 rows.push([mean, variance.sqrt(), df, 0.0, 0.0]);
             }
         }
-        // A figure that the design fixes, as it does the share of a stratum, has only rounding for an error.
-        let statistic = |&[mean, error, _, census, _]: &[f64; 5]| match error > 1e-12 * mean.abs() {
-            true => (mean - census) / error,
-            false => f64::NAN,
+        // The share of a stratum, or of a level that the sample lacks, has no design variance. It is judged
+        // as if the sample were a simple random one.
+        let statistic = |&[mean, error, _, census, spread]: &[f64; 5]| {
+            (mean - census)
+                / if error > 1e-12 * mean.abs() { error } else { spread / sampled.sqrt() }
         };
         let p_value = |row: &[f64; 5]| match StudentsT::new(0.0, 1.0, row[2]) {
             Ok(t) if statistic(row).is_finite() => 2.0 * t.sf(statistic(row).abs()),
@@ -91,13 +103,8 @@ impl Survey {
         with_floats(vec![Column::new("term".into(), terms)], columns)
     }
 
-    /// Each level, or none, with its estimate, its variance and its degrees of freedom.
-    fn shares_or_mean(
-        &self,
-        x: Input,
-        text: bool,
-        host: &dyn Host,
-    ) -> Result<Vec<(Option<String>, [f64; 3])>> {
+    /// With the number of rows.
+    fn shares_or_mean(&self, x: Input, text: bool, host: &dyn Host) -> Result<(Vec<Share>, f64)> {
         let kind = if text { Kind::Proportion } else { Kind::Mean };
         let frame = self.direct(kind, &DirectOptions::builder().y([x]).build(), host)?;
         let table = Table::of_frame(&frame);
@@ -105,8 +112,8 @@ impl Survey {
         let (columns, levels) =
             ([read("estimate")?, read("mse")?, read("df")?], frame.column("category").ok());
         let level = |row| Some(levels?.str().ok()?.get(row)?.to_owned());
-        Ok((0..frame.height())
-            .map(|row| (level(row), [0, 1, 2].map(|j| columns[j][row])))
-            .collect())
+        let shares =
+            (0..frame.height()).map(|row| (level(row), [0, 1, 2].map(|j| columns[j][row])));
+        Ok((shares.collect(), read("n")?.first().copied().unwrap_or(0.0)))
     }
 }

@@ -1,0 +1,147 @@
+//! A sample held area by area, and a population in the same terms.
+
+use std::ops::Range;
+
+use faer::{Col, ColRef, Mat, MatRef};
+
+use crate::error::{Error, Result, counted};
+use crate::mixed::{Combinations, Design, Outcome, product};
+use crate::moments::{Moments, Products};
+use crate::numeric::kernels::sum_of;
+
+use super::sample::Sample;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Clustered {
+    pub terms: Vec<String>,
+    /// What has been subtracted from each term: its mean, and zero for the intercept.
+    pub origin: Vec<f64>,
+    /// A column for each term.
+    pub x: Mat<f64>,
+    pub y: Vec<f64>,
+    /// The row after each area's last. An area may have none.
+    pub ends: Vec<usize>,
+}
+
+/// An area's population, as groups of units with the same covariates.
+#[derive(Clone, Debug)]
+pub(crate) struct Cells {
+    /// Its place among the sample's areas.
+    pub area: Option<usize>,
+    /// A row for each cell, less the sample's origin. For a linear model the area's mean will do.
+    pub x: Mat<f64>,
+    /// The units in each. It is infinite for a model mean.
+    pub counts: Vec<f64>,
+}
+
+impl Clustered {
+    /// The rows are in the order of their areas.
+    pub fn new(terms: Vec<String>, covariates: &[Vec<f64>], y: Vec<f64>, ends: Vec<usize>) -> Self {
+        let (mut x, mut origin) = (Mat::ones(y.len(), covariates.len() + 1), vec![0.0]);
+        for (j, values) in (1..).zip(covariates) {
+            origin.push(sum_of(values, values, |value, _| value) / y.len().max(1) as f64);
+            x.col_as_slice_mut(j)
+                .iter_mut()
+                .zip(values)
+                .for_each(|(x, value)| *x = value - origin[j]);
+        }
+        Self { terms, origin, x, y, ends }
+    }
+
+    pub fn areas(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn range(&self, area: usize) -> Range<usize> {
+        area.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[area]
+    }
+
+    pub fn ranges(&self) -> impl Iterator<Item = Range<usize>> + Clone {
+        (0..self.areas()).map(|area| self.range(area))
+    }
+
+    pub fn rows(&self, area: usize) -> MatRef<'_, f64> {
+        self.x.subrows(self.range(area).start, self.range(area).len())
+    }
+
+    /// An area's means of the terms, and of the response.
+    pub fn means(&self, area: usize) -> (Col<f64>, f64) {
+        let (rows, range) = (self.rows(area), self.range(area));
+        let count = range.len() as f64;
+        (
+            Col::from_fn(rows.ncols(), |j| rows.col(j).sum() / count),
+            self.y[range].iter().sum::<f64>() / count,
+        )
+    }
+
+    /// The upper triangular matrix that makes the terms orthonormal. It is an error if there is none, or
+    /// if fewer than two areas have rows.
+    pub fn basis(&self) -> Result<Mat<f64>> {
+        let sampled = self.ranges().filter(|range| !range.is_empty()).count();
+        if sampled < 2 || self.y.len() <= self.terms.len() {
+            let (rows, areas) =
+                (counted(self.y.len() as u64, "row"), counted(sampled as u64, "sampled area"));
+            return Err(Error::Model(format!(
+                "too few areas: {rows} in {areas} cannot determine the model"
+            )));
+        }
+        let (terms, mut areas) = (self.terms.len(), self.x.clone());
+        areas.resize_with(self.y.len(), terms + 1, |_, _| 0.0);
+        let origin = [&*self.origin, &[0.0]].concat();
+        let design = Design { terms: &self.terms, origin, areas, within: Mat::zeros(0, terms + 1) };
+        Ok(design.basis(None)?.submatrix(0, 0, terms, terms).to_owned())
+    }
+
+    /// Of the terms after the intercept, and of the response.
+    pub fn moments(&self, products: Products) -> Moments {
+        let groups = self.ranges().zip(0..).flat_map(|(range, area)| range.map(move |_| area));
+        let x = (1..self.x.ncols()).map(|j| self.x.col_as_slice(j).to_vec()).collect();
+        let (groups, group_count) = (groups.collect(), self.areas());
+        let sample = Sample {
+            y: self.y.clone(),
+            x,
+            groups,
+            group_count,
+            scales: None,
+            variance_x: vec![],
+            weights: None,
+        };
+        sample.moments(&self.y, None, products)
+    }
+
+    /// The matrix that takes coefficients about the origin to those of the user's own columns.
+    pub fn uncentring(&self) -> Mat<f64> {
+        crate::mixed::uncentring(&self.origin)
+    }
+
+    /// Those coefficients, given a square root of the covariance matrix.
+    pub fn uncentred(&self, beta: ColRef<'_, f64>, root: MatRef<'_, f64>) -> Combinations {
+        let change = self.uncentring();
+        let variances =
+            product(change.as_ref(), root).row_iter().map(|row| row.squared_norm_l2()).collect();
+        Combinations { values: (&change * beta).iter().copied().collect(), variances }
+    }
+}
+
+impl Cells {
+    pub fn size(&self) -> f64 {
+        self.counts.iter().sum()
+    }
+
+    /// The mean of a value for each cell.
+    pub fn mean(&self, values: &[f64]) -> f64 {
+        match values {
+            [only] => *only,
+            _ => sum_of(&self.counts, values, |count, value| count * value) / self.size(),
+        }
+    }
+
+    /// From the cells' linear predictors, which it replaces with their means: the area's mean, and the
+    /// variance of its units' observed mean about that.
+    pub fn moments(&self, outcome: Outcome, values: &mut [f64]) -> (f64, f64) {
+        outcome.to_means(values);
+        let size = self.size();
+        let variances = sum_of(&self.counts, values, |count, mean| count * outcome.variance(mean));
+        (self.mean(values), if size.is_finite() { variances / (size * size) } else { 0.0 })
+    }
+}
