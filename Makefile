@@ -48,7 +48,7 @@ bench: develop $(VENV)/.test
 
 accuracy: develop $(VENV)/.test
 	$(VENV)/bin/python benches/accuracy.py $(ARGS)
-	$(if $(ARGS),,$(VENV)/bin/python benches/schools.py && $(VENV)/bin/python benches/power.py)
+	$(if $(ARGS),,for study in schools power unit_family; do $(VENV)/bin/python benches/$$study.py || exit; done)
 
 develop: $(VENV)/.built
 

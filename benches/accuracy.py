@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 import polars_sae as sae
+from unit_family import family
 
 SAMPLED, UNSAMPLED = 60, 15
 AREAS = SAMPLED + UNSAMPLED
@@ -489,7 +490,8 @@ if __name__ == "__main__":
         demographic,
     )
     studies = {
-        study.__name__: study for study in (*quick, correlated, resampling, poverty, bayesian)
+        study.__name__: study
+        for study in (*quick, correlated, resampling, poverty, bayesian, family)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(studies), help=", ".join(studies))

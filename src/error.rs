@@ -131,6 +131,12 @@ pub(crate) enum Warning {
     /// The parameters or the results, listed.
     PoorMixing(String),
     Divergences(u64),
+    /// The results, listed.
+    HeavyTail(String),
+    PriorConflict,
+    SingularSlopes,
+    StraightSpline,
+    NegativeModelWeights(u64),
     /// The version that saved it.
     ChangedFit(String),
 }
@@ -261,6 +267,30 @@ impl Display for Warning {
                 "the sampler diverged in {}, so it may miss a part of the posterior. Try a longer \
                  `warmup`, or a half-normal prior",
                 counted(*count, "draw")
+            ),
+            Self::HeavyTail(results) => write!(
+                f,
+                "some posteriors have so long a tail that their variance, or even their mean, may be \
+                 infinite. That figure is null, and the interval stands: {results}. A half-normal \
+                 prior with a smaller scale shortens the tail"
+            ),
+            Self::PriorConflict => f.write_str(
+                "this prior keeps each coefficient within a few hundred of zero, and the data put one \
+                 further out, so the estimates are biased. Rescale the data, or use the default prior",
+            ),
+            Self::SingularSlopes => f.write_str(
+                "the covariance matrix of the areas' intercepts and slopes is singular: a variance is zero, \
+                 or a correlation is 1 either way. The estimates stand, but their MSE is unreliable. Try \
+                 fewer `random_slopes`",
+            ),
+            Self::StraightSpline => f.write_str(
+                "the spline's variance is estimated at zero, so it is a straight line. Try leaving out `spline`",
+            ),
+            Self::NegativeModelWeights(count) => write!(
+                f,
+                "the model gives {} a negative weight, so an estimate may lie outside its area's values. Try \
+                 fewer covariates",
+                counted(*count, "row")
             ),
             Self::EntropyOfPositive => f.write_str(
                 "this model can give values that are not positive, and an entropy leaves those out",

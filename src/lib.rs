@@ -50,6 +50,8 @@ mod area;
 mod survey;
 mod unit;
 
+mod family;
+
 mod poverty;
 
 mod posterior;
@@ -77,7 +79,7 @@ pub use model::area_level::counts::{
 };
 pub use model::area_level::fay_herriot::{FayHerriot, FayHerriotOptions};
 pub use model::area_level::multivariate::{MultivariateFayHerriot, MultivariateFayHerriotOptions};
-pub use model::area_level::neighbors::read_gal;
+pub use model::area_level::neighbors::neighbors;
 pub use model::area_level::rao_yu::{RaoYu, RaoYuOptions, TimeEffects};
 pub use model::area_level::spatial::{SpatialFayHerriot, SpatialFayHerriotOptions};
 pub use model::areas::UnusableVariance;
@@ -95,6 +97,14 @@ pub use model::checks::{
 pub use model::composite::CompositeOptions;
 pub use model::demographic::{
     ComponentsOptions, PopulationRegressionOptions, Symptom, VitalRatesOptions,
+};
+pub use model::family::counts::{
+    LogisticMixed, LogisticMixedOptions, PoissonMixed, PoissonMixedOptions, TwoPart, TwoPartOptions,
+};
+pub use model::family::normal::{
+    InformativeNestedError, InformativeNestedErrorOptions, MQuantile, MQuantileOptions,
+    ModelBasedDirect, ModelBasedDirectOptions, MultivariateNestedError,
+    MultivariateNestedErrorOptions, RobustNestedError, RobustNestedErrorOptions,
 };
 pub use model::fit::FitSummary;
 pub use model::indicators::{

@@ -20,6 +20,16 @@ from polars_sae._errors import (
     SaeError,
     SaeWarning,
 )
+from polars_sae._family import (
+    InformativeNestedError,
+    LogisticMixed,
+    ModelBasedDirect,
+    MQuantile,
+    MultivariateNestedError,
+    PoissonMixed,
+    RobustNestedError,
+    TwoPart,
+)
 from polars_sae._fay_herriot import FayHerriot, fay_herriot
 from polars_sae._fit import compare, load
 from polars_sae._moments import area_moments, merge_moments, moments
@@ -38,6 +48,14 @@ __all__ = [
     "FayHerriot",
     "FileError",
     "ModelError",
+    "InformativeNestedError",
+    "LogisticMixed",
+    "ModelBasedDirect",
+    "MQuantile",
+    "MultivariateNestedError",
+    "PoissonMixed",
+    "RobustNestedError",
+    "TwoPart",
     "MultivariateFayHerriot",
     "NestedError",
     "OptionError",

@@ -80,7 +80,7 @@ def population_regression(
     earlier: IntoExpr | None = None,
     direct: IntoExpr | None = None,
     nulls: Nulls = "error",
-    mse: Mse = "analytic",
+    mse: Mse = "auto",
     level: float = 0.95,
 ) -> pl.Expr:
     """Predict each area's share of a region's population from its shares of some symptoms.

@@ -31,7 +31,15 @@ from polars_sae._options import (
     to_json,
 )
 from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
-from polars_sae._predict import Benchmark, BenchmarkMethod, Interval, ModelMse, frames, grouping
+from polars_sae._predict import (
+    UnitFit,
+    Benchmark,
+    BenchmarkMethod,
+    Interval,
+    ModelMse,
+    frames,
+    grouping,
+)
 from polars_sae._source import Frame, Source, optional, population
 
 Method: TypeAlias = Literal["reml", "ml", "henderson"]
@@ -81,7 +89,7 @@ def nested_error(
     return inputs.call("nested_error", {"model": model, "predict": predict}).alias("nested_error")
 
 
-class NestedError(Fit):
+class NestedError(UnitFit):
     """The unit-level model of Battese, Harter and Fuller: a regression with area effects."""
 
     __slots__ = ()
@@ -97,6 +105,9 @@ class NestedError(Fit):
         x: Names = (),
         subarea: Names = (),
         unit: Names = (),
+        random_slopes: Names = (),
+        spline: str | None = None,
+        knots: int | None = None,
         weight: str | None = None,
         transform: Transform = None,
         shift: float = 0.0,
@@ -107,8 +118,8 @@ class NestedError(Fit):
     ) -> "NestedError":
         """Fit the model in one pass over the rows.
 
-        They need not fit in memory, unless there is a `unit`, `weight`, `transform` or
-        `variance_x`. Such a fit keeps them.
+        They need not fit in memory, unless there is a `unit`, `weight`, `transform`,
+        `variance_x`, `random_slopes` or `spline`. Such a fit keeps them.
 
         Args:
             data: A row for each sampled unit.
@@ -117,6 +128,9 @@ class NestedError(Fit):
             x: The covariates. Text is dummy-coded, and an intercept is always added.
             subarea: The keys of subareas within an area, which then have effects of their own.
             unit: The keys by which a sampled unit is found in its area and subarea of a census.
+            random_slopes: Those of `x` whose slopes differ at random between areas.
+            spline: One of `x`, whose effect is a penalised spline.
+            knots: The most that it has, 20 unless given.
             weight: The survey weights, for the pseudo-EBLUP of You and Rao.
             transform: What is taken to be normal, if not `y` itself. REML chooses the shift of
                 "log_shift", and the `lambda` of "box_cox" and "dual".
@@ -130,6 +144,9 @@ class NestedError(Fit):
         options = unit_columns(y, x, area, variance_scale) | {
             "subarea": names("subarea", subarea),
             "unit": names("unit", unit),
+            "random_slopes": names("random_slopes", random_slopes),
+            "spline": optional_name("spline", spline),
+            "knots": knots,
             "weight": optional_name("weight", weight),
             "transform": "none" if transform is None else transform,
             "shift": shift,
@@ -153,52 +170,6 @@ class NestedError(Fit):
         _native.write(path_option(path), self._native.to_bytes(rows))
 
     @known_options
-    def predict(
-        self,
-        *,
-        means: Frame | None = None,
-        size: str | None = None,
-        census: Frame | None = None,
-        quantity: Quantity = "mean",
-        nulls: Nulls = "error",
-        mse: ModelMse = "auto",
-        interval: Interval = "standard",
-        replicates: int = 200,
-        seed: int = 0,
-        level: float = 0.95,
-        areas: Frame | None = None,
-        by: Names | None = None,
-        differences: Frame | None = None,
-        benchmark: Benchmark | None = None,
-        benchmark_method: BenchmarkMethod = "ratio",
-    ) -> pl.DataFrame:
-        """The mean of every area in the population, which is given as `means` or as a `census`.
-
-        A fit with a `transform` needs the census, and gives the mean of `y` itself. Options from
-        `mse` on are those of `FayHerriot.predict`, with the population's sizes as weights.
-
-        Args:
-            means: A row for each area: its keys, and the population mean of each term in a column
-                of the term's name, such as `rooms` or `education[tertiary]`.
-            size: The column of `means` with each area's number of units. With it the estimate is
-                the mean of those units, and without it the model mean.
-            census: A row for each unit, the sampled ones included, with its keys and covariates.
-                It is streamed.
-            quantity: The mean, or the total, which needs `size` or a `census`.
-            nulls: "drop" leaves out incomplete rows of the population, with a warning.
-
-        Returns:
-            The keys, `estimate`, `mse`, `cv`, `lower`, `upper`, `n`, `sampled`, `direct`,
-            `synthetic`, `shrinkage` and `mse_fallback`, sorted by key.
-        """
-        size = optional_name("size", size)
-        options = prediction(mse, interval=interval, replicates=replicates, seed=seed, level=level)
-        options |= {"size": size, "quantity": quantity, "nulls": nulls}
-        options |= grouping(by, benchmark, benchmark_method)
-        known = population(means, census)
-        return self._native.predict(known, frames(areas, differences), to_json(options))
-
-    @known_options
     def indicators(
         self,
         *,
@@ -212,7 +183,7 @@ class NestedError(Fit):
         survey: Frame | None = None,
         survey_weight: str | None = None,
         nulls: Nulls = "error",
-        mse: Literal["bootstrap", "wild"] | None = "bootstrap",
+        mse: Literal["auto", "bootstrap", "wild"] | None = "auto",
         replicates: int = 200,
         simulations: int = 50,
         seed: int = 0,

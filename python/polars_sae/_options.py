@@ -16,7 +16,7 @@ from polars_sae._errors import ColumnError, OptionError
 
 Names: TypeAlias = str | Iterable[str]
 Nulls: TypeAlias = Literal["error", "drop"]
-Mse: TypeAlias = Literal["analytic"] | None
+Mse: TypeAlias = Literal["auto", "analytic"] | None
 Quantity: TypeAlias = Literal["mean", "total"]
 UnusableVariance: TypeAlias = Literal["error", "unsampled", "exact"]
 

@@ -1,4 +1,4 @@
-"""The options that every model's `predict` has, and the `predict` of the area-level ones."""
+"""The options that every model's `predict` has, and that method of each level."""
 
 from collections.abc import Iterable, Mapping
 from typing import Literal, TypeAlias, TypedDict
@@ -8,6 +8,7 @@ import polars as pl
 from polars_sae._fit import Fit
 from polars_sae._options import (
     Names,
+    Nulls,
     Quantity,
     known_options,
     names,
@@ -17,7 +18,7 @@ from polars_sae._options import (
     records,
     to_json,
 )
-from polars_sae._source import Frame, Source, optional
+from polars_sae._source import Frame, Source, optional, population
 
 ModelMse: TypeAlias = (
     Literal[
@@ -123,3 +124,55 @@ class AreaFit(Fit):
 
     def _own_estimates(self) -> pl.DataFrame:
         return self.predict()
+
+
+class UnitFit(Fit):
+    """A model that is fitted to a row for each sampled unit."""
+
+    __slots__ = ()
+
+    @known_options
+    def predict(
+        self,
+        *,
+        means: Frame | None = None,
+        size: str | None = None,
+        census: Frame | None = None,
+        quantity: Quantity = "mean",
+        nulls: Nulls = "error",
+        mse: ModelMse = "auto",
+        interval: Interval = "standard",
+        replicates: int = 200,
+        seed: int = 0,
+        level: float = 0.95,
+        areas: Frame | None = None,
+        by: Names | None = None,
+        differences: Frame | None = None,
+        benchmark: Benchmark | None = None,
+        benchmark_method: BenchmarkMethod = "ratio",
+    ) -> pl.DataFrame:
+        """The mean of every area in the population, which is given as `means` or as a `census`.
+
+        A model that is not linear in its terms needs the census. Options from `mse` on
+        are those of `FayHerriot.predict`, with the population's sizes as weights.
+
+        Args:
+            means: A row for each area: its keys, and the population mean of each term in a column
+                of the term's name, such as `rooms` or `education[tertiary]`.
+            size: The column of `means` with each area's number of units. With it the estimate is
+                the mean of those units, and without it the model mean. For a logistic, Poisson,
+                two-part or spline model it is a column of the census, whose rows are then cells.
+            census: A row for each unit, the sampled ones included, with its keys and covariates.
+            quantity: The mean, or the total, which needs `size` or a `census`.
+            nulls: "drop" leaves out incomplete rows of the population, with a warning.
+
+        Returns:
+            The keys, `estimate`, `mse`, `cv`, `lower`, `upper`, `n`, `sampled`, `direct`,
+            `synthetic`, any `shrinkage` and `mse_fallback`, sorted by key.
+        """
+        size = optional_name("size", size)
+        options = prediction(mse, interval=interval, replicates=replicates, seed=seed, level=level)
+        options |= {"size": size, "quantity": quantity, "nulls": nulls}
+        options |= grouping(by, benchmark, benchmark_method)
+        known = population(means, census)
+        return self._native.predict(known, frames(areas, differences), to_json(options))

@@ -103,7 +103,7 @@ class Survey:
         *,
         by: Names = (),
         size: str | None = None,
-        mse: Mse = "analytic",
+        mse: Mse = "auto",
         level: float = 0.95,
     ) -> pl.DataFrame:
         """Weighted means. That of a column of zeros and ones gets the interval of a proportion.
@@ -115,7 +115,7 @@ class Survey:
 
     @known_options
     def total(
-        self, y: Names, *, by: Names = (), mse: Mse = "analytic", level: float = 0.95
+        self, y: Names, *, by: Names = (), mse: Mse = "auto", level: float = 0.95
     ) -> pl.DataFrame:
         """Horvitz-Thompson totals."""
         return self._direct("total", y, by, mse, level)
@@ -127,7 +127,7 @@ class Survey:
         denominator: str,
         *,
         by: Names = (),
-        mse: Mse = "analytic",
+        mse: Mse = "auto",
         level: float = 0.95,
     ) -> pl.DataFrame:
         """Ratios of two totals."""
@@ -136,7 +136,7 @@ class Survey:
 
     @known_options
     def proportion(
-        self, y: Names, *, by: Names = (), mse: Mse = "analytic", level: float = 0.95
+        self, y: Names, *, by: Names = (), mse: Mse = "auto", level: float = 0.95
     ) -> pl.DataFrame:
         """The share of each value of a column, under the further key `category`, which is text."""
         return self._direct("proportion", y, by, mse, level)
@@ -148,7 +148,7 @@ class Survey:
         q: float | Iterable[float],
         *,
         by: Names = (),
-        mse: Mse = "analytic",
+        mse: Mse = "auto",
         level: float = 0.95,
     ) -> pl.DataFrame:
         """The least value at which the weighted distribution reaches `q`, with Woodruff's interval.
@@ -230,7 +230,7 @@ class Survey:
         census: Frame | None = None,
         quantity: Quantity = "mean",
         nulls: Nulls = "error",
-        mse: Mse = "analytic",
+        mse: Mse = "auto",
         level: float = 0.95,
     ) -> pl.DataFrame:
         """A weighted regression on the whole sample, averaged over each domain of the population.
@@ -264,7 +264,7 @@ class Survey:
         census: Frame | None = None,
         quantity: Quantity = "mean",
         nulls: Nulls = "error",
-        mse: Mse = "analytic",
+        mse: Mse = "auto",
         level: float = 0.95,
     ) -> pl.DataFrame:
         """The synthetic estimate, corrected by the domain's weighted residuals over its true size.

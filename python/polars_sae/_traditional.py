@@ -57,7 +57,7 @@ def composite(
     delta: float | None = None,
     unusable_variance: UnusableVariance = "error",
     nulls: Nulls = "error",
-    mse: Mse = "analytic",
+    mse: Mse = "auto",
     level: float = 0.95,
 ) -> pl.Expr:
     """A weighted average of a direct and a synthetic estimate.
@@ -104,7 +104,7 @@ def james_stein(
     limit: float | None = None,
     unusable_variance: UnusableVariance = "error",
     nulls: Nulls = "error",
-    mse: Mse = "analytic",
+    mse: Mse = "auto",
     level: float = 0.95,
 ) -> pl.Expr:
     """Shrink direct estimates by a common factor: to a guess, to a regression, or to their mean.

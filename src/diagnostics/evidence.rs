@@ -27,6 +27,10 @@ pub(crate) struct Evidence {
     /// Further ones that are the model's own. Such a model has no rows without data.
     pub own: Vec<(&'static str, Vec<f64>)>,
     pub effects: Vec<AreaEffect>,
+    /// Further figures of those, if they are in the order of their keys.
+    pub of_areas: Vec<(String, Vec<f64>)>,
+    /// Any that are the model's own.
+    pub tests: Vec<Statistic>,
     pub fitness: Fitness,
     pub shares: Option<Shares>,
     /// For each response, a square root of the covariance matrix of its coefficients.
@@ -57,6 +61,10 @@ impl AreaEffect {
     /// Of a model that has no standard deviation for it.
     pub fn plain(place: usize, effect: f64) -> Self {
         Self { place, effect, cook: f64::NAN, score: f64::NAN, loadings: vec![] }
+    }
+
+    pub fn at(self, place: impl FnOnce(usize) -> usize) -> Self {
+        Self { place: place(self.place), ..self }
     }
 
     /// The predicted effect over its own standard deviation.
@@ -92,6 +100,17 @@ impl Evidence {
         self.fitness.response = (mean, variance.sqrt());
     }
 
+    /// Puts another predictor's effects, each with its area's rows, in the place of the linear ones.
+    pub fn set_effects(&mut self, effects: impl Iterator<Item = (std::ops::Range<usize>, f64)>) {
+        let [fitted, _, conditional, ..] = &mut self.residuals;
+        for ((rows, effect), area) in effects.zip(&mut self.effects) {
+            let change = effect - std::mem::replace(&mut area.effect, effect);
+            rows.for_each(|row| {
+                (fitted[row], conditional[row]) = (fitted[row] + change, conditional[row] - change)
+            });
+        }
+    }
+
     pub fn set(&mut self, row: usize, figures: [f64; 6]) {
         self.residuals.iter_mut().zip(figures).for_each(|(column, figure)| column[row] = figure);
     }
@@ -100,7 +119,7 @@ impl Evidence {
     /// and Schielzeth 2013).
     pub fn statistics(&self, seed: Seed) -> Vec<Statistic> {
         let [fitted, marginal, conditional, transformed, ..] = &self.residuals;
-        let mut statistics = Vec::new();
+        let mut statistics = self.tests.clone();
         if !self.fitness.discrete && self.fitness.predictive.is_none() {
             let effects = self.effects.iter().map(AreaEffect::standardised);
             statistics.extend(shape("residual", transformed.iter().copied(), seed));

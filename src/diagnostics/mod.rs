@@ -66,6 +66,8 @@ pub(crate) struct Predictive {
     /// Two discrepancies: each one's posterior mean, and how often a replicate's is as large.
     pub chi_squared: (f64, f64),
     pub largest: (f64, f64),
+    /// Whether the densities have the area's own effect integrated out.
+    pub integrated: bool,
 }
 
 /// The parts of the conditional AIC (Vaida and Blanchard 2005).

@@ -144,13 +144,16 @@ impl Reduced {
 /// `weighted` are their slopes in the coefficients, which a replicate fits again in one step.
 pub(crate) fn effects_test(
     (observed, weighted): (&[f64], Mat<f64>),
-    draw: impl Fn(&mut Stream) -> Vec<f64> + Sync,
+    (draw, statistic): (
+        impl Fn(&mut Stream) -> Vec<f64> + Sync,
+        impl Fn(faer::ColRef<f64>) -> f64 + Sync,
+    ),
     replicates: Replicates,
     host: &dyn Host,
 ) -> Result<Statistic> {
     let basis = orthonormal(weighted)?;
     let statistic = |values: &[f64]| {
-        residuals(&basis, Mat::from_fn(values.len(), 1, |i, _| values[i])).squared_norm_l2()
+        statistic(residuals(&basis, Mat::from_fn(values.len(), 1, |i, _| values[i])).col(0))
     };
     bootstrap(statistic(observed), |seed| statistic(&draw(&mut seed.stream())), replicates, host)
 }

@@ -152,6 +152,26 @@ impl Keys {
         Ok(self.values.iter().map(|key| positions.get(key).copied()).collect())
     }
 
+    /// A key for each response of each, in the further column `response`.
+    pub fn with_responses(&self, names: &[String]) -> Self {
+        let with = |key: &Key, name: &String| {
+            key.iter().cloned().chain([Value::Text(name.as_str().into())]).collect()
+        };
+        Self {
+            fields: self
+                .fields
+                .iter()
+                .cloned()
+                .chain([Field::new("response".into(), DataType::String)])
+                .collect(),
+            values: self
+                .values
+                .iter()
+                .flat_map(|key| names.iter().map(move |name| with(key, name)))
+                .collect(),
+        }
+    }
+
     /// Some of them, in this order.
     pub fn take(&self, indices: &[usize]) -> Self {
         let values = indices.iter().map(|&index| self.values[index].clone()).collect();

@@ -18,6 +18,9 @@ use crate::error::{EXAMPLES, Error, Result, counted, listed};
 /// Memory grows with the square of the number of terms, and time with up to its cube.
 pub(crate) const MOST_VARIABLES: usize = 1_000;
 
+/// The values that a model's terms, or their moments, may take in memory, 4 GB. A fit needs a few copies.
+const MOST_VALUES: usize = 500_000_000;
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Level {
     /// Its place in an Enum, and otherwise 0.
@@ -93,6 +96,24 @@ impl Layout {
                 Err(Error::option("x", format!("a model may have {MOST_VARIABLES} terms at most")))
             }
         }
+    }
+
+    /// Refuses to hold this many values for `each` of `count` things.
+    pub fn check_room(&self, count: usize, thing: &str, each: usize) -> Result<()> {
+        if count.saturating_mul(each) <= MOST_VALUES {
+            return Ok(());
+        }
+        let levels =
+            self.0.iter().filter_map(|coding| Some((coding.levels.as_ref()?.len(), &coding.name)));
+        let widest = levels
+            .max()
+            .map_or(String::new(), |(count, name)| format!(", of which `{name}` has {count}"));
+        Err(Error::Model(format!(
+            "too large: {} and {}{widest}, need {each} values for each {thing}, and {MOST_VALUES} may be \
+             held in all. Use fewer terms or fewer {thing}s",
+            counted(count as u64, thing),
+            counted(self.width() as u64, "variable"),
+        )))
     }
 
     /// Each variable's column, and its level if it has one.
@@ -214,8 +235,9 @@ impl Terms {
     }
 
     /// A column for each term after the intercept.
-    pub fn read(&self, readers: &[Reader], rows: &Selection) -> Vec<Vec<f64>> {
-        self.read_block(readers, rows, 0..rows.len())
+    pub fn read(&self, readers: &[Reader], rows: &Selection) -> Result<Vec<Vec<f64>>> {
+        self.observed.check_room(rows.len(), "row", self.names.len())?;
+        Ok(self.read_block(readers, rows, 0..rows.len()))
     }
 
     /// The same at some places of the selection.

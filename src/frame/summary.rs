@@ -82,6 +82,7 @@ impl Plan {
             layout.variables().map(|(j, level)| readers[j].variable(level)).collect();
         let shape =
             Shape { width: variables.len(), scaled: scale.is_some(), products: self.products };
+        layout.check_room(keyed.keys.values.len(), "area", shape.per_area())?;
         let mut dropped = vec![0; keyed.keys.values.len()];
         if rows.left_out() > 0 {
             let present = keyed.codes.iter().filter(|&&code| code != MISSING);
@@ -135,14 +136,16 @@ impl Summary {
 
     /// Adds `other`, matching its areas and levels by value. `index` is that of our keys.
     fn merge(&mut self, mut other: Self, index: &mut KeyIndex) -> Result<()> {
+        let changed = || Error::Model("the types of the columns change between batches".into());
+        let union = self.layout.union(&other.layout).ok_or_else(changed)?.within_limit()?;
+        let targets = index.absorb(&mut self.keys, other.keys);
+        let shape = Shape { width: union.width(), ..self.moments.shape() };
+        union.check_room(self.keys.values.len(), "area", shape.per_area())?;
         if self.layout != other.layout {
-            let changed = || Error::Model("the types of the columns change between batches".into());
-            let union = self.layout.union(&other.layout).ok_or_else(changed)?.within_limit()?;
             self.moments.select(&union.positions_in(&self.layout));
             other.moments.select(&union.positions_in(&other.layout));
             self.layout = union;
         }
-        let targets = index.absorb(&mut self.keys, other.keys);
         self.moments.grow(self.keys.values.len());
         self.dropped.resize(self.keys.values.len(), 0);
         self.moments.merge(&other.moments, targets.iter().copied());

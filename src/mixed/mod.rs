@@ -20,7 +20,7 @@ pub(crate) use coefficients::{Coefficients, Combinations, uncentring};
 pub(crate) use effect::{Estimates, VarianceEstimate};
 pub(crate) use linear::Linear;
 pub(crate) use outcome::Outcome;
-pub(crate) use regression::{Likelihood, Regression, Solution, product};
+pub(crate) use regression::{DEVIANCE_TOLERANCE, Likelihood, Regression, Solution, product};
 pub(crate) use standardise::Design;
 
 use crate::error::Warning;

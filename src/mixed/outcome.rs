@@ -109,16 +109,14 @@ impl Outcome {
     }
 
     /// The observed mean of `n` units, whose own means have this mean, and whose sum has this variance.
-    /// It is a count's distance from its mean, shrunk to that variance.
+    /// It is a count's distance from its mean, shrunk to that variance and rounded at random to a count.
     pub fn realised(self, n: f64, (mean, variance): (f64, f64), stream: &mut Stream) -> f64 {
         let whole = if self == Self::Binomial { n.ceil() } else { n };
         let usual = self.variance(mean) / whole;
-        match usual > 0.0 && n.is_finite() {
-            true => {
-                mean + (variance / usual).min(1.0).sqrt()
-                    * (self.count(whole, mean, stream) / whole - mean)
-            }
-            false => mean,
+        if !(usual > 0.0 && n.is_finite()) {
+            return mean;
         }
+        let (count, shrunk) = (self.count(whole, mean, stream), (variance / usual).min(1.0).sqrt());
+        (count + (1.0 - shrunk) * (whole * mean - count) + stream.uniform()).floor() / whole
     }
 }

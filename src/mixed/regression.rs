@@ -21,7 +21,7 @@ use crate::numeric::parallel::{map_reduce, pieces};
 use crate::numeric::search::{Domain, Parts, global_minimum};
 
 /// No variance has a deviance that is lower than the estimate's by more than this.
-const DEVIANCE_TOLERANCE: f64 = 1e-4;
+pub(crate) const DEVIANCE_TOLERANCE: f64 = 1e-4;
 
 /// Below this share of a diagonal entry, a pivot of the normal equations is mostly rounding.
 const SMALLEST_PIVOT: f64 = 1e-13;

@@ -32,17 +32,22 @@ impl Design<'_> {
     /// The upper triangular matrix that takes rows to the basis of the least-squares fit with these
     /// weights for the areas.
     pub fn basis(&self, weights: Option<&[f64]>) -> Result<Mat<f64>> {
-        let (terms, width) = (self.terms.len(), self.terms.len() + 1);
-        let mut products = vec![0.0; packed_len(width)];
+        let mut products = vec![0.0; packed_len(self.terms.len() + 1)];
         add_cross_product(&mut products, self.areas.as_ref(), weights);
         add_cross_product(&mut products, self.within.as_ref(), None);
+        self.basis_of(&products)
+    }
+
+    /// The same from the packed products of the columns.
+    pub fn basis_of(&self, products: &[f64]) -> Result<Mat<f64>> {
+        let (terms, width) = (self.terms.len(), self.terms.len() + 1);
         if !products.iter().all(|value| value.is_finite()) {
             return Err(Error::overflow());
         }
         let squares = |j| products[packed_index(j, j)];
         let rounding = |j: usize| squares(0) * (CONSTANT * self.origin[j]).powi(2);
         let mut factor =
-            ordered_factor(&products, width, |j| rounding(j).max(COLLINEAR * squares(j)));
+            ordered_factor(products, width, |j| rounding(j).max(COLLINEAR * squares(j)));
         if let Some(term) = (0..terms).find(|&j| factor[(j, j)] == 0.0) {
             return Err(self.collinear(&factor, term, squares));
         }

@@ -145,6 +145,6 @@ pub(crate) fn covariates(
     if variances.iter().any(Option::is_some) && variances.contains(&None) {
         terms.observed.check_covers(&Layout::new(readers, rows.rows())?, "unsampled areas")?;
     }
-    let values = terms.read(readers, rows);
+    let values = terms.read(readers, rows)?;
     Ok((terms, values))
 }

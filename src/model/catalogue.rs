@@ -44,7 +44,7 @@ pub(crate) trait Model: Send + Sync {
     }
 }
 
-pub(crate) trait Fitting: Model + Sized {
+pub(crate) trait Fitting: Sized {
     type Options: Serialize + DeserializeOwned;
 
     /// `neighbors` are given only to a model that takes them.
@@ -54,6 +54,8 @@ pub(crate) trait Fitting: Model + Sized {
         options: Self::Options,
         host: &dyn Host,
     ) -> Result<Self>;
+
+    fn model(&self) -> &dyn Model;
 
     /// From what [`Model::data`] gave.
     fn restore(options: Self::Options, data: Data, host: &dyn Host) -> Result<Self> {
@@ -113,7 +115,7 @@ macro_rules! models {
             }
 
             pub(crate) fn model(&self) -> &dyn Model {
-                match self { $(Self::$name(fit) => fit,)* }
+                match self { $(Self::$name(fit) => fit.model(),)* }
             }
 
             /// As JSON.
@@ -158,14 +160,14 @@ macro_rules! models {
             /// Writes the fit to a file, which [`load`](crate::load) and Python's `load` read. It holds
             /// the rows that the fit holds.
             pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
-                let bytes = saved::to_bytes(stringify!($name), to_json(self.options())?, self.summary(), self.data(true)?);
+                let bytes = saved::to_bytes(stringify!($name), to_json(self.options())?, self.summary(), self.model().data(true)?);
                 saved::write(path.as_ref(), &bytes?)
             }
 
             /// Its residuals and effects, with tests and measures of fit.
             #[cfg(feature = "lazy")]
             pub fn diagnose(&self, options: &DiagnoseOptions) -> Result<Diagnostics> {
-                Diagnostics::new(self, self.summary(), options.given(), &crate::frame::lazy::Program)
+                Diagnostics::new(self.model(), self.summary(), options.given(), &crate::frame::lazy::Program)
             }
         })*
     };
@@ -187,6 +189,14 @@ models! {
     MultivariateFayHerriot: crate::MultivariateFayHerriot,
     PoissonGamma: crate::PoissonGamma,
     BetaBinomial: crate::BetaBinomial,
+    LogisticMixed: crate::LogisticMixed,
+    PoissonMixed: crate::PoissonMixed,
+    TwoPart: crate::TwoPart,
+    RobustNestedError: crate::RobustNestedError,
+    MQuantile: crate::MQuantile,
+    ModelBasedDirect: crate::ModelBasedDirect,
+    InformativeNestedError: crate::InformativeNestedError,
+    MultivariateNestedError: crate::MultivariateNestedError,
     BayesFayHerriot: crate::bayes::FayHerriot,
     BayesUnmatched: crate::bayes::Unmatched,
     BayesBinomialLogit: crate::bayes::BinomialLogit,

@@ -11,6 +11,7 @@ pub(crate) mod catalogue;
 pub(crate) mod checks;
 pub(crate) mod composite;
 pub(crate) mod demographic;
+pub(crate) mod family;
 pub(crate) mod fit;
 pub(crate) mod indicators;
 pub(crate) mod james_stein;

@@ -95,7 +95,7 @@ impl UnitRows {
         let columns = numbers.iter().map(read).collect::<Result<Vec<_>>>()?;
         let (areas, ends, rows) = by_area(&keyed, &screen.finish()?);
         let terms = Terms::new(Layout::new(&readers, rows.rows())?)?;
-        let whole = terms.read(&readers, &Selection::all(table.height));
+        let whole = terms.read(&readers, &Selection::all(table.height))?;
         let covariates: Vec<_> = whole.into_iter().map(|values| rows.gather(values)).collect();
         let mut others: Vec<_> = columns.into_iter().map(|values| rows.gather(values)).collect();
         let data = Clustered::new(terms.names.clone(), &covariates, others.remove(0), ends);
@@ -141,6 +141,45 @@ impl UnitRows {
     /// What each row's count is out of.
     pub fn sizes(&self) -> Vec<f64> {
         self.sized.map_or_else(|| vec![1.0; self.data.y.len()], |_| self.others[0].clone())
+    }
+
+    /// Each area's value of a column that must not vary within it, since the column `is` something.
+    pub fn of_areas(&self, name: &str, values: &[f64], is: &str) -> Result<Vec<f64>> {
+        let varies =
+            |&area: &usize| values[self.data.range(area)].windows(2).any(|pair| pair[0] != pair[1]);
+        match &*(0..self.data.areas()).filter(varies).collect::<Vec<_>>() {
+            [] => Ok(self.data.ranges().map(|range| values[range.start]).collect()),
+            varying => Err(Error::data(
+                name,
+                format!("{is}, but varies within {}", self.areas.labels(varying)),
+            )),
+        }
+    }
+
+    /// Refuses a population in which a sampled area has another value of a term that is constant in it.
+    pub fn check_constant(&self, population: &Placed, term: usize) -> Result<()> {
+        let values = self.data.x.col(term);
+        let rounding = 1e-6 * (values.norm_max() + self.data.origin[term].abs());
+        let differs = |cells: &&Cells| {
+            let own = |area| values[self.data.range(area).start];
+            cells.area.is_some_and(|area| (cells.x[(0, term)] - own(area)).abs() > rounding)
+        };
+        match &*population
+            .cells
+            .iter()
+            .filter(differs)
+            .filter_map(|cells| cells.area)
+            .collect::<Vec<_>>()
+        {
+            [] => Ok(()),
+            areas => Err(Error::data(
+                &self.data.terms[term],
+                format!(
+                    "differs between the sample and the population at {}",
+                    self.areas.labels(areas)
+                ),
+            )),
+        }
     }
 
     pub fn counts(&self) -> Counts {

@@ -92,6 +92,11 @@ impl Shape {
         }
     }
 
+    /// The values that each area takes.
+    pub fn per_area(&self) -> usize {
+        self.record() + (self.matrices(2) - self.matrices(1)) * packed_len(self.width)
+    }
+
     fn record(&self) -> usize {
         self.width * self.parts()
     }
@@ -161,6 +166,10 @@ impl Moments {
             && self.products.len() == shape.matrices(areas) * packed_len(shape.width)
             && self.tallies.iter().all(possible)
             && self.is_finite()
+    }
+
+    pub fn shape(&self) -> Shape {
+        self.shape
     }
 
     pub fn is_finite(&self) -> bool {

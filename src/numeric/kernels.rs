@@ -76,6 +76,23 @@ pub(crate) fn moments(values: &[f64]) -> (f64, f64) {
     (mean, sum_of(values, values, |value, _| (value - mean) * (value - mean)) / count)
 }
 
+/// Between the sorted values, in a straight line.
+pub(crate) fn quantile(sorted: &[f64], share: f64) -> f64 {
+    let place = share * (sorted.len() - 1) as f64;
+    let (below, above) = (sorted[place as usize], sorted[place.ceil() as usize]);
+    below + place.fract() * (above - below)
+}
+
+/// The median distance of some residuals from zero, scaled to be a normal standard deviation.
+pub(crate) fn robust_scale(residuals: &[f64]) -> f64 {
+    let mut sizes: Vec<_> = residuals.iter().map(|residual| residual.abs()).collect();
+    let (smaller, &mut middle, _) =
+        sizes.select_nth_unstable_by(residuals.len() / 2, f64::total_cmp);
+    let other =
+        if residuals.len() % 2 == 1 { middle } else { smaller.iter().copied().fold(0.0, f64::max) };
+    middle.midpoint(other) / 0.6745
+}
+
 /// The least and the greatest of some finite values.
 #[inline(always)]
 pub(crate) fn extremes(values: &[f64]) -> (f64, f64) {

@@ -9,6 +9,7 @@ pub(crate) mod parallel;
 pub(crate) mod quadrature;
 pub(crate) mod random;
 pub(crate) mod search;
+pub(crate) mod small;
 pub(crate) mod sorting;
 pub(crate) mod sparse;
 pub(crate) mod special;

@@ -89,10 +89,17 @@ pub(crate) fn newton_minimum(
         let (here, reach) = (derivatives(&point)?, 1.0 + (steps / 20).pow(2) as f64);
         let ((step, gain), rounding) = (here.step(reach)?, 1e-10 + 1e-14 * here.value.abs());
         let moved = |share: f64| point.iter().zip(&step).map(|(x, s)| x + share * s).collect();
-        let mut trials = (0..20).map(|halvings| moved(0.5f64.powi(halvings)));
-        match trials.find(|trial: &Vec<f64>| function(trial) < here.value + rounding) {
-            Some(next) if gain > NEGLIGIBLE_GAIN.max(rounding) => point = next,
-            Some(next) => return Ok((next, steps)),
+        let trials = (0..20).map(|halvings| (halvings, moved(0.5f64.powi(halvings))));
+        let mut rated = trials.map(|(halvings, trial): (_, Vec<f64>)| {
+            (halvings, here.value - function(&trial), trial)
+        });
+        match rated.find(|trial| trial.1 > -rounding) {
+            // A step that had to be shortened, and gains nothing, was promised by inexact derivatives.
+            Some((1.., gained, next)) if gained < rounding && gain < 1e-4 => {
+                return Ok((next, steps));
+            }
+            Some((.., next)) if gain > NEGLIGIBLE_GAIN.max(rounding) => point = next,
+            Some((.., next)) => return Ok((next, steps)),
             None if gain < 1e-4 => return Ok((point, steps)),
             None => break,
         }

@@ -33,6 +33,22 @@ impl<const N: usize> Rule<N> {
     }
 }
 
+/// The Gauss-Hermite rule for a standard normal variable: its values, each with its probability. They are
+/// the eigenvalues of the polynomials' recurrence (Golub and Welsch 1969).
+pub(crate) fn hermite(count: usize) -> Vec<(f64, f64)> {
+    let recurrence =
+        faer::Mat::from_fn(count, count, |i, j| if i == j + 1 { (i as f64).sqrt() } else { 0.0 });
+    let nodes =
+        recurrence.self_adjoint_eigenvalues(faer::Side::Lower).expect("the matrix is finite");
+    let weight = |x: f64| {
+        let step = |(value, earlier, sum): (f64, f64, f64), k: f64| {
+            ((x * value - k.sqrt() * earlier) / (k + 1.0).sqrt(), value, sum + value * value)
+        };
+        (0..count).map(|k| k as f64).fold((1.0, 0.0, 0.0), step).2.recip()
+    };
+    nodes.into_iter().map(|x| (x, weight(x))).collect()
+}
+
 /// [`condense`] gives a multiple of this many nodes.
 const STEP: usize = 8;
 

@@ -77,7 +77,7 @@ impl Gibbs {
         let (areas, terms, unit) = (noise.len(), data.terms.len(), spread.max(moments(&noise).0));
         let prior = prior.settled(unit, 1.0);
         prior.check_tail((areas - terms) as f64)?;
-        let mut rows = product(data.x.as_ref(), basis.as_ref());
+        let mut rows = product(data.matrix(), basis.as_ref());
         rows.resize_with(areas, terms + 1, |i, _| (data.y[i] - centre) / unit.sqrt());
         let (change, y) = (data.uncentring(), rows.col_as_slice(terms));
         let run = |chain: &mut Chain| {
@@ -191,7 +191,13 @@ impl Posterior for Gibbs {
             (moments(&draws), self.parameters.draws.of(self.data.terms.len()));
         let means = cells.area.map_or(&[f64::NAN; 4][..], |area| &self.means[4 * area..]);
         let mut own = Vec::from_iter(effects.or(*errors).map(|_| ("outlier_weight", means[2])));
-        own.extend(degrees.as_ref().map(|_| ("sampling_variance", means[3])));
+        // With under two degrees of freedom it has no mean, or barely one.
+        let has_mean = |degrees: &Vec<f64>| cells.area.is_some_and(|area| degrees[area] >= 2.0);
+        own.extend(
+            degrees
+                .as_ref()
+                .map(|d| ("sampling_variance", if has_mean(d) { means[3] } else { f64::NAN })),
+        );
         if let Some(area) = cells.area {
             let moments = Some((self.data.y[area] + means[0], means[1] - means[0] * means[0]));
             return Marginal {
@@ -199,7 +205,7 @@ impl Posterior for Gibbs {
                 moments,
                 synthetic,
                 own,
-                rates: None,
+                ..Marginal::default()
             };
         }
         let mut stream = seed.stream();
@@ -213,7 +219,7 @@ impl Posterior for Gibbs {
             moments: Some((synthetic, spread + moments(variances).0)),
             synthetic,
             own,
-            rates: None,
+            ..Marginal::default()
         }
     }
 

@@ -1,6 +1,6 @@
 //! The posterior of one value, as draws or as a mixture of normal distributions.
 
-pub(crate) use crate::numeric::kernels::moments;
+pub(crate) use crate::numeric::kernels::{moments, quantile};
 use crate::numeric::kernels::{sum_of, vectorised};
 use crate::numeric::random::normal_quantile;
 use crate::numeric::search::root;
@@ -17,13 +17,19 @@ pub(crate) struct Marginal {
     pub own: Vec<(&'static str, f64)>,
     /// The draws of the same value as a rate.
     pub rates: Option<Vec<f64>>,
+    /// The value's upper limit, if a link keeps it above zero. Where that is infinite, a mean or a
+    /// variance may be too.
+    pub limit: Option<f64>,
 }
 
-/// Between the sorted values, in a straight line.
-pub(crate) fn quantile(sorted: &[f64], share: f64) -> f64 {
-    let place = share * (sorted.len() - 1) as f64;
-    let (below, above) = (sorted[place as usize], sorted[place.ceil() as usize]);
-    below + place.fract() * (above - below)
+/// The mean and the variance, or NaN for one that a thousandth of the draws dominate.
+pub(crate) fn stable_moments(draws: &[f64]) -> (f64, f64) {
+    let (mut rest, kept) = (draws.to_vec(), draws.len() - draws.len().div_ceil(1_000));
+    rest.select_nth_unstable_by(kept, f64::total_cmp);
+    let ((mean, variance), trimmed) = (moments(draws), moments(&rest[..kept]));
+    let or_nan = |stable: bool, value: f64| if stable { value } else { f64::NAN };
+    let steady = (mean - trimmed.0).powi(2) <= 0.1 * trimmed.1;
+    (or_nan(steady, mean), or_nan(steady && variance <= 2.0 * trimmed.1, variance))
 }
 
 /// The equal-tailed interval, or the shortest one.

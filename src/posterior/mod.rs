@@ -60,6 +60,11 @@ pub(crate) trait Posterior: Send + Sync {
     fn is_discrete(&self) -> bool {
         false
     }
+
+    /// Whether their densities have the area's own effect integrated out.
+    fn integrates_effects(&self) -> bool {
+        true
+    }
 }
 
 impl Parameters {

@@ -143,6 +143,7 @@ pub(crate) fn evidence(
         effective,
         chi_squared: (moments(&total.sums[0]).0, p_value(&total.sums)),
         largest: (moments(&total.largest[0]).0.sqrt(), p_value(&total.largest)),
+        integrated: posterior.integrates_effects(),
     };
     let discrete = posterior.is_discrete();
     evidence.fitness = Fitness {

@@ -8,7 +8,7 @@ use crate::numeric::parallel::map_polling;
 pub(crate) const COLUMNS: [&str; 6] =
     ["rank", "mean_rank", "lower", "upper", "ordered_mean", "triple_goal"];
 
-/// Those figures, from each area's draws. The least value has the rank 1.
+/// Those figures, from each area's draws. The least value has the rank 1, and ties share theirs.
 pub(crate) fn ranks(draws: &[&[f64]], level: f64, host: &dyn Host) -> Result<Vec<[f64; 6]>> {
     let (areas, count) = (draws.len(), draws.first().map_or(0, |draws| draws.len()));
     let ordered = |s: usize| {
@@ -18,9 +18,14 @@ pub(crate) fn ranks(draws: &[&[f64]], level: f64, host: &dyn Host) -> Result<Vec
     };
     let (mut ranks, mut ordered_means) = (vec![Vec::with_capacity(count); areas], vec![0.0; areas]);
     for (s, order) in map_polling(count, ordered, host)?.into_iter().enumerate() {
-        for (place, area) in order.into_iter().enumerate() {
-            ranks[area as usize].push(place as f64 + 1.0);
-            ordered_means[place] += draws[area as usize][s] / count as f64;
+        let (value, mut place) = (|area: u32| draws[area as usize][s], 0);
+        for tied in order.chunk_by(|&a, &b| value(a) == value(b)) {
+            let rank = place as f64 + (tied.len() + 1) as f64 / 2.0;
+            for &area in tied {
+                ranks[area as usize].push(rank);
+                ordered_means[place] += value(area) / count as f64;
+                place += 1;
+            }
         }
     }
     let mut pooled = draws.concat();

@@ -37,7 +37,7 @@ fn spree(
 
 #[pyfunction]
 fn read_gal(path: std::path::PathBuf) -> PyResult<PyDataFrame> {
-    Ok(PyDataFrame(crate::read_gal(path)?))
+    Ok(PyDataFrame(crate::neighbors(path)?))
 }
 
 #[pyfunction]

@@ -212,7 +212,13 @@ impl Bootstrap for Replicates<'_> {
 
     fn errors(&mut self, seeds: &[Seed], host: &dyn Host) -> Result<Vec<Vec<f64>>> {
         let Method { mse, interval, replicates, seed, .. } = self.method;
+        let only_errors = mse == Mse::Bootstrap
+            && interval != Interval::Bootstrap
+            && self.report.benchmark.is_none();
         let one = |i: usize| {
+            if let Some(errors) = only_errors.then(|| self.model.quick_errors(seeds[i])).flatten() {
+                return Ok((self.report.combine(errors.map_err(in_replicate)?), None, None));
+            }
             let (fit, errors) = self.draw(self.model, seeds[i])?;
             // One second replicate is enough when it takes the random numbers of the next first one.
             // Both levels then have the same numbers, whose noise cancels in their difference.

@@ -132,6 +132,11 @@ pub(crate) trait Estimator: Send + Sync {
     /// Draws a population from the fit and a sample from that, and fits the model again.
     fn replicate(&self, seed: Seed) -> Result<Replicate<'_>>;
 
+    /// The errors of such a fit's estimates, if there is a quicker way to them than through the fit.
+    fn quick_errors(&self, _: Seed) -> Option<Result<Vec<f64>>> {
+        None
+    }
+
     /// For a jackknife, that of each sampled area in the regression.
     fn leverages(&self) -> Result<Vec<f64>> {
         Err(Mse::Jackknife.refused("this model", self.usual_mse()))

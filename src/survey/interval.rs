@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
+use statrs::distribution::{ContinuousCDF, StudentsT};
+
+use crate::numeric::random::normal_quantile;
 
 use super::Direct;
 
@@ -26,7 +28,7 @@ impl Intervals {
                     .map_or(f64::NAN, |t| -t.inverse_cdf(tail));
             }
             // The library's inverse loses digits out here, where Fisher's expansion is exact.
-            let z = -Normal::standard().inverse_cdf(tail);
+            let z = normal_quantile(self.level);
             let second = (5.0 * z.powi(5) + 16.0 * z.powi(3) + 3.0 * z) / (96.0 * degrees);
             z + ((z.powi(3) + z) / 4.0 + second) / degrees
         })

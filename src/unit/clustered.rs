@@ -1,13 +1,14 @@
 //! A sample held area by area, and a population in the same terms.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use faer::{Col, ColRef, Mat, MatRef};
 
 use crate::error::{Error, Result, counted};
 use crate::mixed::{Combinations, Design, Outcome, product};
 use crate::moments::{Moments, Products};
-use crate::numeric::kernels::sum_of;
+use crate::numeric::kernels::{add_cross_product, packed_len, sum_of};
 
 use super::sample::Sample;
 
@@ -17,7 +18,7 @@ pub(crate) struct Clustered {
     /// What has been subtracted from each term: its mean, and zero for the intercept.
     pub origin: Vec<f64>,
     /// A column for each term.
-    pub x: Mat<f64>,
+    pub x: Arc<Mat<f64>>,
     pub y: Vec<f64>,
     /// The row after each area's last. An area may have none.
     pub ends: Vec<usize>,
@@ -45,7 +46,37 @@ impl Clustered {
                 .zip(values)
                 .for_each(|(x, value)| *x = value - origin[j]);
         }
-        Self { terms, origin, x, y, ends }
+        Self { terms, origin, x: Arc::new(x), y, ends }
+    }
+
+    pub fn with_response(&self, y: Vec<f64>) -> Self {
+        let Self { terms, origin, x, ends, .. } = self;
+        Self {
+            terms: terms.clone(),
+            origin: origin.clone(),
+            x: Arc::clone(x),
+            y,
+            ends: ends.clone(),
+        }
+    }
+
+    /// Some of the rows, in the same areas and about the same origin.
+    pub fn filter(&self, keep: impl Fn(usize) -> bool) -> Self {
+        let rows: Vec<_> = (0..self.y.len()).filter(|&row| keep(row)).collect();
+        Self {
+            x: Arc::new(Mat::from_fn(rows.len(), self.x.ncols(), |i, j| self.x[(rows[i], j)])),
+            ends: self.ends.iter().map(|&end| rows.partition_point(|&row| row < end)).collect(),
+            ..self.with_response(rows.iter().map(|&row| self.y[row]).collect())
+        }
+    }
+
+    pub fn matrix(&self) -> MatRef<'_, f64> {
+        Mat::as_ref(&self.x)
+    }
+
+    /// The sum of the logarithms of the terms' standard deviations.
+    pub fn log_spreads(&self) -> f64 {
+        self.x.col_iter().map(|column| (column.norm_l2() / (self.y.len() as f64).sqrt()).ln()).sum()
     }
 
     pub fn areas(&self) -> usize {
@@ -85,11 +116,11 @@ impl Clustered {
                 "too few areas: {rows} in {areas} cannot determine the model"
             )));
         }
-        let (terms, mut areas) = (self.terms.len(), self.x.clone());
-        areas.resize_with(self.y.len(), terms + 1, |_, _| 0.0);
-        let origin = [&*self.origin, &[0.0]].concat();
-        let design = Design { terms: &self.terms, origin, areas, within: Mat::zeros(0, terms + 1) };
-        Ok(design.basis(None)?.submatrix(0, 0, terms, terms).to_owned())
+        let (terms, origin) = (self.terms.len(), [&*self.origin, &[0.0]].concat());
+        let design = Design { terms: &self.terms, origin, areas: Mat::new(), within: Mat::new() };
+        let mut products = vec![0.0; packed_len(terms + 1)];
+        add_cross_product(&mut products, self.matrix(), None);
+        Ok(design.basis_of(&products)?.submatrix(0, 0, terms, terms).to_owned())
     }
 
     /// Of the terms after the intercept, and of the response.
@@ -140,6 +171,11 @@ impl Cells {
     /// variance of its units' observed mean about that.
     pub fn moments(&self, outcome: Outcome, values: &mut [f64]) -> (f64, f64) {
         outcome.to_means(values);
+        self.spread(outcome, values)
+    }
+
+    /// The same from the means.
+    pub fn spread(&self, outcome: Outcome, values: &[f64]) -> (f64, f64) {
         let size = self.size();
         let variances = sum_of(&self.counts, values, |count, mean| count * outcome.variance(mean));
         (self.mean(values), if size.is_finite() { variances / (size * size) } else { 0.0 })

@@ -10,6 +10,7 @@ pub(crate) mod nested_error;
 pub(crate) mod prediction;
 pub(crate) mod replicate;
 pub(crate) mod sample;
+mod shortcut;
 pub(crate) mod transform;
 mod twofold;
 mod weighted;

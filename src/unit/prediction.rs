@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use super::effects::Place;
 use super::model::{Direct, Fit, Model};
 use super::replicate::{Draws, POPULATION, Resampler};
+use super::shortcut::Shortcut;
 use crate::error::Result;
 use crate::host::Host;
 use crate::mixed::{Linear, product};
@@ -69,6 +70,15 @@ pub(crate) struct Prediction<'a> {
     y: Cow<'a, [f64]>,
     draws: Draws,
     resampler: OnceLock<Resampler<'a>>,
+    quick: OnceLock<Option<Quick>>,
+}
+
+/// A shortcut, with what takes its errors to those of the results.
+struct Quick {
+    shortcut: Shortcut,
+    contrasts: Mat<f64>,
+    /// For each target, the factor of its effect's error, and the standard deviation of the rest.
+    factors: Vec<(f64, f64)>,
 }
 
 impl Setting<'_> {
@@ -124,7 +134,7 @@ impl Setting<'_> {
 impl<'a> Prediction<'a> {
     pub fn new(setting: &'a Setting<'a>, draws: Draws) -> Self {
         let (fit, y) = (Arc::clone(&setting.model.fit), setting.model.response().into());
-        Self { setting, fit, y, draws, resampler: OnceLock::new() }
+        Self { setting, fit, y, draws, resampler: OnceLock::new(), quick: OnceLock::new() }
     }
 
     fn with(&self, fit: Fit, y: Vec<f64>) -> Box<dyn Estimator + 'a> {
@@ -151,14 +161,17 @@ impl<'a> Prediction<'a> {
         if self.setting.fraction(target) < 1.0 { unit_variance * scale / target.size } else { 0.0 }
     }
 
-    /// Each result's `d`, times the root of the coefficients' covariance matrix.
-    fn contrasts(&self) -> Mat<f64> {
+    /// Each result's `d`, times the root of the coefficients' covariance matrix. Unless the effects are
+    /// `borrowed` from the sample, it is that of the regression alone.
+    fn contrasts(&self, borrowed: bool) -> Mat<f64> {
         let (Self { setting, fit, .. }, coefficients) =
             (self, &self.fit.components.fitted.coefficients);
         let mut contrasts = Mat::zeros(setting.results.len(), coefficients.terms());
         for (i, target) in setting.targets.iter().enumerate() {
             let (place, fraction) = (target.place, setting.fraction(target));
-            let borrowed = (1.0 - fraction) * fit.predictor.effects.area_shrinkage(place.area);
+            let borrowed = f64::from(borrowed)
+                * (1.0 - fraction)
+                * fit.predictor.effects.area_shrinkage(place.area);
             let samples =
                 fit.sample(place.group).map(|sample| (sample, fit.weighted_sample(place.area)));
             contrasts[(target.result, 0)] = 1.0 - fraction - borrowed;
@@ -173,6 +186,23 @@ impl<'a> Prediction<'a> {
             }
         }
         product(contrasts.as_ref(), coefficients.root())
+    }
+
+    fn quick(&self) -> Option<Quick> {
+        let (Self { setting, fit, .. }, predictor) = (self, &self.fit.predictor);
+        let shortcut = Shortcut::new(setting.model).filter(|_| self.draws == Draws::Fits)?;
+        let factors = |target: &Target| {
+            let (rest, sampled) =
+                (1.0 - setting.fraction(target), fit.sample(target.place.group).is_some());
+            let unseen =
+                if sampled { 0.0 } else { predictor.effects.marginal(target.place).variance() };
+            (rest * predictor.unit_variance.sqrt(), (unseen + self.unit_error(target)).sqrt())
+        };
+        Some(Quick {
+            shortcut,
+            contrasts: self.contrasts(false),
+            factors: setting.targets.iter().map(factors).collect(),
+        })
     }
 }
 
@@ -239,7 +269,7 @@ impl Estimator for Prediction<'_> {
     }
 
     fn formula(&self, _: Mse, _: f64, _: &dyn Host) -> Result<Uncertainty> {
-        let (Self { setting, fit, .. }, contrasts) = (self, self.contrasts());
+        let (Self { setting, fit, .. }, contrasts) = (self, self.contrasts(true));
         let mut fallback = vec![false; setting.results.len()];
         let mut mse = setting.add_up(setting.targets.iter().map(|target| {
             let noise = fit.predictor.effects.noise(target.place);
@@ -255,7 +285,7 @@ impl Estimator for Prediction<'_> {
     }
 
     fn loadings(&self) -> Option<Mat<f64>> {
-        self.check(Mse::Analytic).is_ok().then(|| self.contrasts())
+        self.check(Mse::Analytic).is_ok().then(|| self.contrasts(true))
     }
 
     fn replicate(&self, seed: Seed) -> Result<Replicate<'_>> {
@@ -269,6 +299,25 @@ impl Estimator for Prediction<'_> {
                 + self.unit_error(target).sqrt() * stream.normal()
         });
         Ok((self.with(replicate.fit, replicate.y), truths))
+    }
+
+    fn quick_errors(&self, seed: Seed) -> Option<Result<Vec<f64>>> {
+        let Quick { shortcut, contrasts, factors } =
+            self.quick.get_or_init(|| self.quick()).as_ref()?;
+        let (mut stream, mut values) = (seed.stream(), vec![0.0; factors.len()]);
+        stream.fill_normal(&mut values);
+        Some(shortcut.draw(&mut stream).map(|errors| {
+            for ((value, target), (factor, sd)) in
+                values.iter_mut().zip(&self.setting.targets).zip(factors)
+            {
+                *value = sd * *value
+                    + factor * shortcut.effect(&errors, target.place.area).unwrap_or(0.0);
+            }
+            let (mut results, shared) =
+                (self.setting.add_up(values), contrasts * &errors.coefficients);
+            results.iter_mut().zip(shared.iter()).for_each(|(result, shared)| *result += shared);
+            results
+        }))
     }
 
     fn leverages(&self) -> Result<Vec<f64>> {

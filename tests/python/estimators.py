@@ -155,6 +155,36 @@ def two_fold_units():
     return [frame.with_columns(pl.col("y") + effect, half=half) for frame in units()]
 
 
+def changed_units(**columns):
+    return lambda: [frame.with_columns(**columns) for frame in units(25)]
+
+
+def of_two_responses(sample, census, **options):
+    sample = sample.lazy().with_columns(other=(pl.col("k") * 9).sin() + pl.col("wave"))
+    result = nested_error_census(
+        sample, census, sae.MultivariateNestedError, **{"y": ["y", "other"]} | options
+    )
+    return result.filter(response="y").drop("response")
+
+
+def of_family(model, frames, options, traits=(), own=(), resampled=True, name="", **fixed):
+    run = (
+        of_two_responses
+        if model is sae.MultivariateNestedError
+        else partial(nested_error_census, model=model, **fixed)
+    )
+    return Estimator(
+        model.__name__ + name,
+        frames,
+        run,
+        UNCERTAINTY | {"quantity": ["total"]} | options | ({"seed": [1]} if resampled else {}),
+        traits=("covariates", "keys", *traits),
+        resampled=resampled,
+        tolerance=1e-4,
+        own_columns=["direct", "synthetic", *own, "mse_fallback"],
+    )
+
+
 def population_means(census, options):
     return means_of(census.lazy().collect(), options["area"])
 
@@ -189,6 +219,9 @@ UNIT_OPTIONS = UNCERTAINTY | {
 BOOTSTRAP = UNCERTAINTY | {"method": ["ml"], "seed": [1], "replicates": [50]}
 DIRECT_OPTIONS = UNCERTAINTY | {"weight": [None]}
 DIRECT_COLUMNS = ["df", "design_effect", "effective_n", "estimated_size", "dropped"]
+Y, WAVE = pl.col("y"), (pl.col("area") * 2.3).sin()
+FLAGS = changed_units(y=(pl.col("k") + 1.5 * WAVE + pl.col("x1") / 2 > 2).cast(pl.Int64))
+COUNTS = {"mse": [None, "jackknife"]}
 
 ESTIMATORS = [
     Estimator("FayHerriot", lambda: [areas()], fay_herriot_class, AREA_OPTIONS, ("variance",)),
@@ -282,6 +315,26 @@ ESTIMATORS = [
             (sae.bayes.FayHerriot, lambda: [areas()], fay_herriot_class, ("variance",)),
             (sae.bayes.NestedError, units, nested_error_census, ()),
         ]
+    ),
+    of_family(sae.LogisticMixed, FLAGS, COUNTS, ["counts"]),
+    of_family(sae.PoissonMixed, changed_units(y=(pl.col("k") * (1.5 + WAVE)).round()), COUNTS, ["counts"]),
+    of_family(sae.TwoPart, changed_units(y=(Y / 9).exp() * (pl.col("k") + 1.5 * WAVE > 1.5)), {}),
+    of_family(sae.RobustNestedError, units, {"huber": [1], "bias_correction": [3]}, ["normal"]),
+    of_family(
+        sae.MQuantile, units, {"huber": [1], "bias_adjusted": [True]}, ["normal"], resampled=False
+    ),
+    of_family(sae.ModelBasedDirect, changed_units(), {}, ["normal"], resampled=False),
+    of_family(sae.InformativeNestedError, units, {}, ["normal"], ["shrinkage"], weight="k"),
+    of_family(sae.MultivariateNestedError, changed_units(wave=WAVE), {}, ["normal"]),
+    of_family(
+        sae.NestedError,
+        changed_units(y=Y + 1.5 * WAVE * pl.col("x1")),
+        {"method": ["ml"]},
+        ["normal"],
+        ["shrinkage"],
+        resampled=False,
+        name="-slopes",
+        random_slopes="x1",
     ),
     Estimator("nested_error", units, nested_error_expression, UNIT_OPTIONS, in_query=True),
     Estimator(

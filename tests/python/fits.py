@@ -11,7 +11,7 @@ from support import ROOT, X, areas, counts, lattice
 
 def schools(model=sae.NestedError, **options):
     sample = pl.read_csv(ROOT / "data" / "schools_stratified.csv").with_columns(
-        high=pl.col("api00") > 700
+        high=pl.col("api00") > 700, gain=(pl.col("api00") - pl.col("api99") - 20).clip(0)
     )
     return model.fit(sample, **{"y": "api00", "x": ["meals", "stype"], "area": "county"} | options)
 
@@ -47,6 +47,16 @@ FITS = {
     "nested_error_scaled": lambda: schools(variance_scale="api99"),
     "nested_error_log": lambda: schools(transform="log", shift=10),
     "nested_error_box_cox": lambda: schools(transform="box_cox", weight="pw"),
+    "nested_error_slopes": lambda: schools(random_slopes="meals"),
+    "nested_error_spline": lambda: schools(x=["ell", "stype"], spline="ell", knots=5),
+    "logistic": lambda: schools(sae.LogisticMixed, y="high", x="stype"),
+    "poisson": lambda: schools(sae.PoissonMixed, y="gain", x="stype", quadrature_points=9),
+    "two_part": lambda: schools(sae.TwoPart, y="gain", x="stype"),
+    "robust": lambda: schools(sae.RobustNestedError, bias_correction=3),
+    "m_quantile": lambda: schools(sae.MQuantile, bias_adjusted=True),
+    "model_based_direct": lambda: schools(sae.ModelBasedDirect),
+    "informative": lambda: schools(sae.InformativeNestedError, x="meals", weight="pw"),
+    "multivariate_units": lambda: schools(sae.MultivariateNestedError, y=["api00", "api99"]),
 }
 
 

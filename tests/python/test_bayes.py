@@ -147,7 +147,7 @@ def test_groups_and_benchmarks(drawn):
     assert weights @ fit.predict(**known)["estimate"].to_numpy() == pytest.approx(9.5)
     assert_allclose(weights @ fit.draws(**known)["value"].to_numpy().reshape(30, -1), 9.5)
     moved, plain = fit.predict(**options, benchmark="zone"), fit.predict()
-    assert_allclose(moved["mse"], ((values - moved["estimate"].to_numpy()[:, None]) ** 2).mean(1))
+    assert_allclose(moved["mse"], plain["mse"] + (moved["estimate"] - plain["estimate"]) ** 2)
     gaps = moved.join(frame, on="area").filter("sampled").group_by("zone")
     assert_allclose(
         gaps.agg(((pl.col("estimate") - pl.col("direct")) * pl.col("size")).sum())["estimate"],
@@ -304,3 +304,71 @@ def test_a_job_ranks_and_reports(tmp_path):
     assert pl.read_csv(tmp_path / "ranks.csv").equals(sae.load(tmp_path / "fit.fit").ranks())
     page = (tmp_path / "fit.html").read_text()
     assert all(words in page for words in ['alt="Traces"', 'alt="Conditional predictive', "waic"])
+
+
+def rare_counts(**options):
+    data = pl.DataFrame({"area": range(6), "y": [0, 9, 1, 40, 3, None], "size": 5})
+    with quietly():
+        return bayes.PoissonLognormal.fit(data, y="y", exposure="size", area="area", **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_infinite_mean_is_null(seed):
+    fit = rare_counts(prior={"inverse_gamma": [0.001, 0.001]}, seed=seed)
+    with pytest.warns(sae.SaeWarning) as caught:
+        result = fit.predict()
+    assert any("so long a tail" in str(each.message) for each in caught)
+    assert result["estimate"].is_null().to_list() == result["mse"].is_null().to_list()
+    assert result["estimate"].is_null().to_list() == [False] * 5 + [True]
+    assert result["upper"].is_finite().all()
+
+
+def test_alike_areas_share_their_ranks_and_shares_are_attainable():
+    rng = np.random.default_rng(0)
+    sample = pl.DataFrame({"area": np.repeat(range(20), 40), "y": rng.random(800) < 0.03})
+    census = pl.DataFrame({"area": np.repeat(range(100, 110), 30)})
+    with quietly():
+        fit = bayes.LogisticMixed.fit(sample, y="y", area="area")
+        ranks = fit.ranks(census=census)
+        above = [fit.predict(census=census, threshold=t)["exceedance"] for t in (0, 1e-9)]
+    assert_allclose(ranks["mean_rank"], 5.5, atol=0.15)
+    assert above[0].equals(above[1])
+
+
+def test_draws_reach_arviz_in_any_order_or_not_at_all():
+    fit = bayes.FayHerriot.fit(areas(), **DIRECT, draws=50)
+    draws = fit.draws()
+    values = [fit.to_arviz(d).posterior["value"] for d in (draws, draws.sort("draw"))]
+    assert values[0].equals(values[1])
+    with refused(sae.OptionError, "every chain and draw"):
+        fit.to_arviz(draws.filter(chain=0))
+    with refused(sae.ColumnError, "`chain`"):
+        fit.to_arviz(fit.predict())
+
+
+def test_multilevel_refuses_what_has_no_answer_and_doubts_its_prior():
+    incomes, means = (pl.read_csv(ROOT / "data" / f"county_{n}.csv") for n in ("incomes", "means"))
+    model = {"y": "income", "x": "rooms", "area": "county"}
+    thin = incomes.filter((pl.col("county") != 3) | pl.col("county").is_first_distinct())
+    with refused(sae.ModelError, "too few units", ": 3"):
+        bayes.Multilevel.fit(thin, **model, error_variance="unequal", prior="you_rao")
+    flat = incomes.with_columns(pl.col("income") * (pl.col("county") != 1))
+    with refused(sae.ModelError, "follows exactly", ": 1"):
+        bayes.Multilevel.fit(flat, **model, error_variance="random")
+    with quietly():
+        large = incomes.with_columns(pl.col("income") * 1e4)
+        assert "Rescale" in "".join(bayes.Multilevel.fit(large, **model, prior="you_rao").warnings)
+        fit = bayes.Multilevel.fit(incomes, **model, area_x={"rooms": ["cars"]})
+        plain = bayes.NestedError.fit(incomes, **model)
+    with refused(sae.DataError, "`cars`", "differs"):
+        fit.predict(means=means.with_columns(pl.col("cars") + 5))
+    with refused(sae.OptionError, "integrates"):
+        sae.compare([fit, plain])
+
+
+def test_a_benchmark_keeps_intervals_in_range():
+    data = counts().with_columns(all=1, target=0.99)
+    fit = bayes.BinomialLogit.fit(data, y="y", trials="size", x=X, area="area")
+    target = {"by": "all", "target": "target"}
+    with pytest.warns(sae.SaeWarning, match="out of their range"):
+        assert fit.predict(areas=data, size="size", benchmark=target)["upper"].max() == 1

@@ -240,7 +240,7 @@ def test_every_fit_has_finite_checks_that_survive_saving(name, tmp_path):
         fit = FITS[name]()
     fit.save(tmp_path / "a.fit")
     checks = fit.diagnose()
-    assert checks.residuals.height == fit.rows_used
+    assert checks.residuals.height == fit.rows_used * (2 if name == "multivariate_units" else 1)
     assert checks.residuals["transformed"].is_finite().all()
     assert sae.load(tmp_path / "a.fit").diagnose().statistics.equals(checks.statistics)
 

@@ -56,6 +56,7 @@ def test_a_loaded_fit_is_the_same_fit(name, path):
         assert (loaded.parameters, loaded.warnings) == (fit.parameters, fit.warnings)
         with quietly():
             options = {"mse": "bootstrap", "replicates": 10} if name in FITS else {}
+            options = {} if isinstance(fit, sae.MQuantile | sae.ModelBasedDirect) else options
             assert predict(loaded, **options).equals(predict(fit, **options))
 
 

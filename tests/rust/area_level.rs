@@ -105,7 +105,7 @@ fn a_gal_file_gives_a_frame() {
     let path = format!("{}/w.gal", env!("CARGO_TARGET_TMPDIR"));
     std::fs::write(&path, "2\na 1\nb\nb 1\na\n").unwrap();
     assert_eq!(
-        read_gal(path).unwrap(),
+        polars_sae::neighbors(path).unwrap(),
         df!("area" => ["a", "b"], "neighbor" => ["b", "a"]).unwrap()
     );
 }

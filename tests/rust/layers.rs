@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crate::ROOT;
 
 /// From the bottom up. Those before `frame` know neither Polars nor Python.
-const LAYERS: [&str; 15] = [
+const LAYERS: [&str; 16] = [
     "numeric",
     "moments",
     "mixed",
@@ -16,6 +16,7 @@ const LAYERS: [&str; 15] = [
     "area",
     "survey",
     "unit",
+    "family",
     "poverty",
     "posterior",
     "frame",

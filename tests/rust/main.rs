@@ -6,6 +6,7 @@ mod area_level;
 mod bayes;
 mod checks;
 mod errors;
+mod family;
 mod layers;
 mod poverty;
 mod reference;

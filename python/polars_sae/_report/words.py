@@ -22,6 +22,8 @@ MEANINGS = {
     "bic": "The same, with a higher price for each parameter.",
     "effective_parameters": "The coefficients, and the share of each effect that is free.",
     "conditional_aic": "The AIC for predicting these very areas.",
+    "informative_units": "A small p-value says that units' weights depend on the response.",
+    "informative_areas": "A small p-value says that areas' weights depend on their effects.",
     "lpml": "The sum of the log CPOs. More is better, among fits to the same data.",
     "waic": "Less is better, among fits to the same data.",
     "predictive_chi_squared": "A small p-value says that the data scatter more than the model's.",

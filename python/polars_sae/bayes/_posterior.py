@@ -8,9 +8,10 @@ import polars as pl
 
 from polars_sae import _html, _report, plot
 from polars_sae._checks import Diagnostics
-from polars_sae._errors import require_extra
+from polars_sae._errors import OptionError, require_extra
 from polars_sae._fit import Fit
 from polars_sae._options import (
+    check_columns,
     Names,
     Nulls,
     Quantity,
@@ -119,7 +120,7 @@ class BayesFit(Fit):
         benchmark: Benchmark | None = None,
         benchmark_method: BenchmarkMethod = "ratio",
     ) -> pl.DataFrame:
-        """The draws behind `predict`, whose options these are: keys, `chain`, `draw` and `value`."""
+        """The draws behind `predict`, with its options: the keys, `chain`, `draw` and `value`."""
         return self._output("draws", locals())
 
     @known_options
@@ -179,7 +180,16 @@ class BayesFit(Fit):
         posterior = {column.name: column.to_numpy().reshape(shape) for column in frame[:, 2:]}
         layout: dict[str, Any] = {}
         if draws is not None:
-            keys = draws.gather_every(frame.height).drop("chain", "draw", "value").rows()
+            numbers = ["chain", "draw"]
+            check_columns([*numbers, "value"], draws.columns, "`draws`")
+            area = draws.drop(*numbers, "value")
+            draws = draws.sort(*area.columns, *numbers)
+            keys = draws.select(area.columns).gather_every(frame.height).rows()
+            expected = pl.concat([frame.select(numbers)] * max(len(keys), 1))
+            if len(keys) != area.n_unique() or not draws.select(numbers).equals(expected):
+                raise OptionError(
+                    "option `draws`: must have every chain and draw of each area, once"
+                )
             posterior["value"] = draws["value"].to_numpy().reshape(-1, *shape).transpose(1, 2, 0)
             labels = [key[0] if len(key) == 1 else ", ".join(map(str, key)) for key in keys]
             layout = {"coords": {"area": labels}, "dims": {"value": ["area"]}}

@@ -8,6 +8,8 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
+import polars as pl
+
 from polars_sae import _native
 from polars_sae._errors import DataError, FileError, OptionError, warn
 from polars_sae._options import check_columns, known_options, path_option

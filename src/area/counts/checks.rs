@@ -59,6 +59,12 @@ impl Examine for Model {
             };
             rates.iter().map(one).collect()
         };
-        effects_test((&observed, weighted), draw, replicates, host).map(Some)
+        effects_test(
+            (&observed, weighted),
+            (draw, |residuals: faer::ColRef<f64>| residuals.squared_norm_l2()),
+            replicates,
+            host,
+        )
+        .map(Some)
     }
 }

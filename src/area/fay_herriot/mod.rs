@@ -52,7 +52,7 @@ pub enum FayHerriotMethod {
 }
 
 /// Huber's constant for the robust fit, which loses 5% of the efficiency at normal data.
-const USUAL_HUBER: f64 = 1.345;
+pub(crate) const USUAL_HUBER: f64 = 1.345;
 
 /// No area's total variance is taken below this share of the median sampling variance. It matters
 /// only to areas that are exact, or nearly, whose weight would otherwise be infinite.

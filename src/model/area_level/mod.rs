@@ -166,6 +166,10 @@ macro_rules! area_model {
                 let (summary, rows, data) = super::fit((source, neighbors), &mut options, host)?;
                 Ok(Self { options, summary, rows, data })
             }
+
+            fn model(&self) -> &dyn $crate::model::catalogue::Model {
+                self
+            }
         }
 
         impl $crate::model::catalogue::Model for $name {

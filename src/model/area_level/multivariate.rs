@@ -3,15 +3,14 @@
 use std::sync::Arc;
 
 use bon::Builder;
-use polars::prelude::{DataType, Field};
+
 use serde::{Deserialize, Serialize};
 
 use super::{AreaOptions, LikelihoodMethod, Made, Rows};
 use crate::area::Areas;
 use crate::area::correlated::{Model, Panel, Structure, Within};
 use crate::error::{Error, Result};
-use crate::frame::codes::Value;
-use crate::frame::keys::{Key, Keyed, Keys};
+use crate::frame::keys::Keyed;
 use crate::frame::options::{Input, Nulls, Options, inputs};
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::source::Source;
@@ -106,18 +105,6 @@ impl MultivariateFayHerriotOptions {
         let count = self.y.len();
         (0..count).flat_map(move |a| (a + 1..count).map(move |b| (a, b)))
     }
-
-    /// A key for each response of each area.
-    fn keys(&self, mut areas: Keys) -> Keys {
-        let with_each = |key: &Key| {
-            let key = key.clone();
-            self.y.iter().map(move |y| {
-                key.iter().cloned().chain([Value::Text(y.name.as_str().into())]).collect()
-            })
-        };
-        areas.fields.push(Field::new("response".into(), DataType::String));
-        Keys { values: areas.values.iter().flat_map(with_each).collect(), ..areas }
-    }
 }
 
 impl AreaOptions for MultivariateFayHerriotOptions {
@@ -193,8 +180,10 @@ impl AreaOptions for MultivariateFayHerriotOptions {
             likelihood: self.method.likelihood(),
         };
         let (model, y) = (Model::fit(panel, host)?, names.clone().collect::<Vec<_>>().join(", "));
-        let (keys, n) =
-            (self.keys(keyed.keys_of(&rows)), n.iter().flat_map(|&n| vec![n; count]).collect());
+        let (keys, n) = (
+            keyed.keys_of(&rows).with_responses(&names.clone().collect::<Vec<_>>()),
+            n.iter().flat_map(|&n| vec![n; count]).collect(),
+        );
         Ok(Made {
             title: format!(
                 "Multivariate Fay-Herriot model of {y}, fitted by {}",

@@ -92,7 +92,7 @@ pub(crate) fn read_links(
 /// Reads a GAL file, as GeoDa, PySAL and spdep write them, into the columns `area` and `neighbor`.
 ///
 /// They are integers if every key is written as one with no leading zero, and otherwise text.
-pub fn read_gal(path: impl AsRef<Path>) -> Result<DataFrame> {
+pub fn neighbors(path: impl AsRef<Path>) -> Result<DataFrame> {
     let path = path.as_ref();
     let invalid = |problem: String| Error::file(path, problem);
     let bytes = std::fs::read(path).map_err(|error| invalid(format!("cannot be read: {error}")))?;

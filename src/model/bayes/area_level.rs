@@ -12,7 +12,7 @@ use crate::frame::recorded::Recorded;
 use crate::frame::screen::{Rule, Screen};
 use crate::frame::source::{Projection, Source};
 use crate::frame::table::Table;
-use crate::host::Host;
+use crate::host::{Host, Silent};
 use crate::mixed::Outcome;
 use crate::model::area_level::counts::CountRows;
 use crate::model::area_level::neighbors::read_links;
@@ -387,9 +387,10 @@ fn of_counts(
     let CountRows { keyed, rows, areas, terms, sizes, n } =
         CountRows::read(outcome, &Table::of_frame(&frame), columns, lists, nulls)?;
     let (keys, neighbors) = (keyed.keys_of(&rows), neighbors.map(Recorded::new));
+    // A pair counts both ways here, so one that is listed once needs no warning.
     let links = neighbors
         .as_ref()
-        .map(|source| read_links(source, &keys, Some(&keyed.keys), host))
+        .map(|source| read_links(source, &keys, Some(&keyed.keys), &Silent))
         .transpose()?;
     let direct = areas.direct.iter().zip(&sizes).map(|(y, size)| y / size).collect();
     let rows = AreaRows { frame, keys, areas, terms: terms.names, n, direct };

@@ -93,8 +93,8 @@ pub(crate) struct Core {
 enum Level {
     /// With the keys of the posterior's areas, and those of them that have an observation.
     Areas { all: Placed, areas: Keys, observed: Vec<usize> },
-    /// With whether a population's means will do.
-    Units { rows: UnitRows, linear: bool },
+    /// With whether a population's means will do, and the terms that are the areas' own.
+    Units { rows: UnitRows, linear: bool, of_areas: Vec<usize> },
 }
 
 impl Debug for Core {
@@ -152,8 +152,11 @@ impl Core {
         };
         let mut summary =
             FitSummary::new(format!("Bayesian {title}, {how}"), &fitted, names, counts, host)?;
-        (summary.log_likelihood, summary.converged, summary.simulated) =
-            (None, fitted.warnings.is_empty(), !exact);
+        (summary.log_likelihood, summary.converged, summary.simulated) = (
+            None,
+            fitted.warnings.iter().all(|warning| *warning == Warning::PriorConflict),
+            !exact,
+        );
         let (posterior, level) = (Arc::new(posterior), Arc::new(level));
         Ok((Self { posterior, level, data, seed: settings.seed, convergence }, summary))
     }
@@ -267,6 +270,10 @@ macro_rules! bayes_model {
                 let (core, summary) = options.posterior(source, neighbors, host)?;
                 Ok(Self { options, summary, core })
             }
+
+            fn model(&self) -> &dyn $crate::model::catalogue::Model {
+                self
+            }
         }
 
         impl $crate::model::catalogue::Model for $name {
@@ -335,10 +342,14 @@ macro_rules! bayes_model {
         #[cfg(feature = "lazy")]
         impl $name {
             /// Fits the model.
-            pub fn fit(data: polars::prelude::LazyFrame, $($neighbors: Option<polars::prelude::LazyFrame>,)? options: &$options) -> Result<Self> {
-                let neighbors = None$(.or($neighbors.as_ref().map(|frame| frame as &dyn Source)))?;
-                $crate::model::catalogue::Fitting::fit_source(&data, neighbors, options.clone(), &$crate::frame::lazy::Program)
+            pub fn fit(data: polars::prelude::LazyFrame, options: &$options) -> Result<Self> {
+                $crate::model::catalogue::Fitting::fit_source(&data, None, options.clone(), &$crate::frame::lazy::Program)
             }
+
+            $(/// The same with spatial effects, given a row for each `area` and each `neighbor` of it.
+            pub fn fit_with_neighbors(data: polars::prelude::LazyFrame, $neighbors: polars::prelude::LazyFrame, options: &$options) -> Result<Self> {
+                $crate::model::catalogue::Fitting::fit_source(&data, Some(&$neighbors), options.clone(), &$crate::frame::lazy::Program)
+            })?
 
             fn output(&self, what: super::Output, known: Option<super::Known>, options: &$crate::PredictOptions) -> Result<DataFrame> {
                 self.core.output(what, (known.as_ref(), options.frames(), options), &$crate::frame::lazy::Program)

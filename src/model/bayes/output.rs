@@ -13,7 +13,7 @@ use crate::model::unit_rows::Placed;
 use crate::numeric::parallel::{map_polling, try_map_polling};
 use crate::posterior::chains::check_room;
 use crate::posterior::convergence::{Convergence, Judge};
-use crate::posterior::marginal::{Marginal, interval, moments};
+use crate::posterior::marginal::{Marginal, interval, moments, stable_moments};
 use crate::posterior::ranks::{COLUMNS, ranks};
 use crate::resample::Interval;
 
@@ -25,6 +25,8 @@ struct Summary {
     bounds: (f64, f64),
     own: Vec<(&'static str, f64)>,
     poor: bool,
+    /// Whether a few draws leave the mean or the variance unknown.
+    unstable: bool,
 }
 
 /// How the posterior of a figure is summed up.
@@ -44,12 +46,23 @@ impl Summariser<'_> {
         }
     }
 
-    fn of_draws(&self, Marginal { draws, moments: known, own, rates, .. }: &Marginal) -> Summary {
-        let ((estimate, mse), mut own) = (known.unwrap_or_else(|| moments(draws)), own.clone());
+    fn of_draws(
+        &self,
+        Marginal { draws, moments: known, own, rates, limit, .. }: &Marginal,
+    ) -> Summary {
+        let unbounded = *limit == Some(f64::INFINITY);
+        let stable = |draws: &[f64], (mean, variance): (f64, f64)| {
+            let found = if unbounded { stable_moments(draws) } else { (0.0, 0.0) };
+            (mean + 0.0 * found.0, variance + 0.0 * found.1)
+        };
+        let ((estimate, mse), mut own) =
+            (stable(draws, known.unwrap_or_else(|| moments(draws))), own.clone());
         let bounds =
             |draws: &[f64]| self.bounds(|level, shortest| interval(draws, level, shortest));
+        let inside = |end: f64| limit.map_or(end, |limit| end.clamp(0.0, limit));
+        let (lower, upper) = bounds(draws);
         if let Some(rates) = rates {
-            let ((rate, variance), (lower, upper)) = (moments(rates), bounds(rates));
+            let ((rate, variance), (lower, upper)) = (stable(rates, moments(rates)), bounds(rates));
             let variance = if self.options.mse == Mse::None { f64::NAN } else { variance };
             own.extend([
                 ("rate", rate),
@@ -71,7 +84,8 @@ impl Summariser<'_> {
         Summary {
             estimate,
             mse,
-            bounds: bounds(draws),
+            bounds: (inside(lower), inside(upper)),
+            unstable: unbounded && mse.is_nan() && !draws[0].is_nan(),
             own,
             poor: judged.is_some_and(|(found, chains)| found.is_poor(chains)),
         }
@@ -94,9 +108,10 @@ impl Core {
                 refuse_unless(false, &unused, "to an area-level model, which has no population")?;
                 all
             }
-            Level::Units { rows, linear } => {
+            Level::Units { rows, linear, of_areas } => {
                 population =
                     rows.population(super::Known::required(known)?, *linear, options, host)?;
+                of_areas.iter().try_for_each(|&term| rows.check_constant(&population, term))?;
                 &population
             }
         };
@@ -216,7 +231,7 @@ impl Core {
             mse,
             bounds: summariser.bounds(|level, shortest| exact.interval(level, shortest)),
             own,
-            poor: false,
+            ..Summary::default()
         }
     }
 
@@ -254,8 +269,20 @@ impl Core {
                 areas.iter_mut().zip(values).for_each(|(area, value)| area.draws[s] = value);
             }
             for (i, area) in areas.iter_mut().enumerate() {
-                (area.moments, area.rates) = (Some(about(estimates[i], &area.draws)), None);
+                let moved = (estimates[i], benchmark.mse[i] + (estimates[i] - first[i]).powi(2));
+                area.moments = Some(if known { about(estimates[i], &area.draws) } else { moved });
+                area.rates = None;
                 area.own.push(("unbenchmarked", factors[i] * first[i]));
+            }
+            let strays = |&i: &usize| {
+                let outside = |value: &&f64| {
+                    areas[i].limit.is_some_and(|limit| **value < 0.0 || **value > limit)
+                };
+                outside(&&estimates[i])
+                    || areas[i].draws.iter().filter(outside).count() * 100 > count
+            };
+            if let strays @ [_, ..] = &*(0..areas.len()).filter(strays).collect::<Vec<_>>() {
+                host.warn(&Warning::OutOfRange(placed.keys.labels(strays)))?;
             }
         }
         let Some(combination) = &plan.report.combination else {
@@ -274,7 +301,17 @@ impl Core {
                     .zip(&areas[area].draws)
                     .for_each(|(sum, value)| *sum += coefficient * value);
             }
-            Marginal { moments: Some(about(estimates[i], &draws)), draws, ..Marginal::default() }
+            // A difference has no limits.
+            let limits = combination.0[i]
+                .iter()
+                .map(|&(area, c)| Some(c * areas[area].limit.filter(|_| c >= 0.0)?));
+            let limit = limits.sum::<Option<f64>>().filter(|limit| *limit > 0.0);
+            Marginal {
+                moments: Some(about(estimates[i], &draws)),
+                draws,
+                limit,
+                ..Marginal::default()
+            }
         };
         map_polling(estimates.len(), figure, host)
     }
@@ -288,16 +325,20 @@ impl Core {
         let keys = plan.keys.as_ref().unwrap_or(&placed.keys);
         let empty = placed.cells.iter().any(|cells| cells.size() == 0.0)
             || plan.sizes.iter().flatten().any(|&size| size == 0.0);
-        if !rows
-            .iter()
-            .all(|row| (row.estimate + row.mse).is_finite() || (empty && row.estimate.is_nan()))
-        {
+        if !rows.iter().all(|row| {
+            (row.estimate + row.mse).is_finite() || row.unstable || (empty && row.estimate.is_nan())
+        }) {
             return Err(Error::overflow());
         }
-        let poor: Vec<_> = (0..rows.len()).filter(|&i| rows[i].poor).collect();
-        if !poor.is_empty() {
-            host.warn(&Warning::PoorMixing(keys.labels(&poor)))?;
-        }
+        let of = |flag: fn(&Summary) -> bool| {
+            let flagged: Vec<_> = (0..rows.len()).filter(|&i| flag(&rows[i])).collect();
+            (!flagged.is_empty()).then(|| keys.labels(&flagged))
+        };
+        let warnings = [
+            of(|row| row.poor).map(Warning::PoorMixing),
+            of(|row| row.unstable).map(Warning::HeavyTail),
+        ];
+        warnings.iter().flatten().try_for_each(|warning| host.warn(warning))?;
         let column = |figure: &dyn Fn(&Summary) -> f64| rows.iter().map(figure).collect::<Vec<_>>();
         let named = |name| {
             column(&|row| row.own.iter().find(|own| own.0 == name).map_or(f64::NAN, |own| own.1))
@@ -350,6 +391,7 @@ fn scaled(mut area: Marginal, factor: f64) -> Marginal {
     );
     Marginal {
         moments: area.moments.map(|(mean, variance)| (factor * mean, factor * factor * variance)),
+        limit: area.limit.map(|limit| factor * limit).filter(|limit| *limit >= 0.0),
         ..area
     }
 }

@@ -60,9 +60,9 @@ bayes_model!(
     LogisticMixed, LogisticMixedOptions, population: population
 );
 
-fn parts(rows: UnitRows, linear: bool) -> (Level, Data, Counts) {
+fn parts(rows: UnitRows, linear: bool, of_areas: Vec<usize>) -> (Level, Data, Counts) {
     let (data, counts) = (rows.saved(), rows.counts());
-    (Level::Units { rows, linear }, data, counts)
+    (Level::Units { rows, linear, of_areas }, data, counts)
 }
 
 impl NestedErrorOptions {
@@ -82,7 +82,7 @@ impl NestedErrorOptions {
         Core::new(
             format!("nested-error model of {}", self.y.name),
             posterior,
-            parts(rows, true),
+            parts(rows, true, vec![]),
             settings,
             host,
         )
@@ -115,7 +115,7 @@ impl LogisticMixedOptions {
         Core::new(
             format!("logistic model of {}", self.y.name),
             posterior,
-            parts(rows, false),
+            parts(rows, false, vec![]),
             settings,
             host,
         )
@@ -151,17 +151,19 @@ impl MultilevelOptions {
         let rows = UnitRows::read(source, &[(y, Rule::Finite)], [&columns, area], *nulls)?;
         let (own, modifiers) =
             (rows.terms.names.len() - (columns.len() - x.len()), self.modifiers(&rows)?);
+        let of_areas = modifiers.iter().map(|modifier| modifier.covariate).collect();
         let posterior = multilevel::Multilevel::fit(
             rows.data.clone(),
             (own, modifiers),
             (*error_variance, *prior),
             settings,
+            &|areas| rows.areas.labels(areas),
             host,
         )?;
         Core::new(
             format!("multilevel model of {}", y.name),
             posterior,
-            parts(rows, true),
+            parts(rows, true, of_areas),
             settings,
             host,
         )
@@ -186,15 +188,7 @@ impl MultilevelOptions {
                         "must be numeric in `area_x`; make a column for each level",
                     ));
                 };
-                let values = data.x.col_as_slice(covariate);
-                let varies = |&area: &usize| {
-                    values[data.range(area)].windows(2).any(|pair| pair[0] != pair[1])
-                };
-                if let varying @ [_, ..] = &*(0..data.areas()).filter(varies).collect::<Vec<_>>() {
-                    let problem =
-                        format!("is in `area_x`, but varies within {}", rows.areas.labels(varying));
-                    return Err(Error::data(&column.name, problem));
-                }
+                rows.of_areas(&column.name, data.x.col_as_slice(covariate), "is in `area_x`")?;
                 modifiers.extend(
                     rows.terms
                         .of_column(name)

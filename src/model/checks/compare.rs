@@ -107,6 +107,12 @@ impl Entry {
             "their responses have different values, or a different transform".into()
         } else if ours.predictive.is_some() != theirs.predictive.is_some() {
             "only one of them is Bayesian".into()
+        } else if ours
+            .predictive
+            .zip(theirs.predictive)
+            .is_some_and(|(a, b)| a.integrated != b.integrated)
+        {
+            "only one of them integrates the area effects out of its predictive densities".into()
         } else if ours.likelihood != theirs.likelihood {
             "they are fitted by different methods; fit both with method=\"ml\"".into()
         } else if ours.likelihood == Some(Likelihood::Restricted)

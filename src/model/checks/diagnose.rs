@@ -156,7 +156,10 @@ impl Diagnostics {
         ];
         Ok(Self {
             statistics: statistics_frame(&statistics)?,
-            effects: with_floats(areas.columns()?, effects)?,
+            effects: with_floats(
+                areas.columns()?,
+                effects.into_iter().chain(evidence.of_areas.iter().map(|c| (&*c.0, c.1.clone()))),
+            )?,
             residuals: with_floats(
                 rows,
                 RESIDUALS.into_iter().zip(evidence.residuals).chain(evidence.own),

@@ -17,7 +17,7 @@ pub(crate) use own::OwnIndicators;
 use polars::prelude::DataFrame;
 use survey::{SurveyRows, settle_lines};
 
-use super::nested_error::NestedError;
+use super::nested_error::{Intercepts, NestedError};
 use super::predict::{Mse, PredictOptions};
 use crate::error::{Error, Result};
 use crate::frame::options::{Input, refuse_unless};
@@ -64,14 +64,15 @@ impl NestedError {
         own: &dyn OwnIndicators,
         host: &dyn Host,
     ) -> Result<DataFrame> {
-        let job = Job { model: self, census, survey, options, own, synthetic: false };
+        let model = self.intercepts("indicators")?;
+        let job = Job { model, census, survey, options, own, synthetic: false };
         job.run(host)?.indicators(options.level)
     }
 }
 
 /// The mean or the total of a fit under which it depends on each unit's covariates.
 pub(super) fn predict(
-    model: &NestedError,
+    model: &Intercepts,
     census: &dyn Source,
     predict: &PredictOptions,
     host: &dyn Host,
@@ -88,7 +89,7 @@ pub(super) fn predict(
 }
 
 struct Job<'a> {
-    model: &'a NestedError,
+    model: &'a Intercepts,
     census: &'a dyn Source,
     survey: Option<&'a dyn Source>,
     options: &'a IndicatorOptions,
@@ -126,7 +127,7 @@ impl Job<'_> {
 
     /// The keys of each reported level, and those of a cell.
     fn keys(&self) -> Result<(Vec<Vec<Input>>, Vec<Input>)> {
-        let (model, options) = (self.model.options(), self.options);
+        let (model, options) = (&self.model.options, self.options);
         let levels = options.by.clone().unwrap_or_else(|| vec![model.area.clone()]);
         let mut keys = model.group();
         for level in levels.iter().chain(&options.benchmark) {
@@ -173,7 +174,7 @@ impl Job<'_> {
             self.census.expect_rereading()?;
         }
         let columns = Columns {
-            model: model.options().clone(),
+            model: model.options.clone(),
             options: options.clone(),
             keys,
             lines: lines.clone(),

@@ -58,7 +58,7 @@ pub struct IndicatorOptions {
     #[builder(default)]
     pub nulls: Nulls,
     /// How the mean squared error is estimated: by the parametric bootstrap unless given.
-    #[builder(default = Mse::Bootstrap)]
+    #[builder(default)]
     pub mse: Mse,
     /// Of the bootstrap, 200 unless given.
     #[builder(default = DEFAULT_REPLICATES)]

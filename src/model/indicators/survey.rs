@@ -12,7 +12,7 @@ use crate::frame::selection::Selection;
 use crate::frame::source::{Projection, Source};
 use crate::frame::table::Table;
 use crate::host::{Host, Silent};
-use crate::model::nested_error::{NestedError, UnitFit};
+use crate::model::nested_error::{Intercepts, UnitFit};
 use crate::poverty::{PerUnit, Region, median};
 use crate::unit::model::Direct;
 
@@ -27,7 +27,7 @@ pub(super) struct SurveyRows {
 impl SurveyRows {
     pub fn read(
         source: &dyn Source,
-        model: &NestedError,
+        model: &Intercepts,
         (options, lines): (&IndicatorOptions, &[PovertyLine]),
         host: &dyn Host,
     ) -> Result<Self> {
@@ -40,15 +40,15 @@ impl SurveyRows {
                 wanted.push(name.into());
             }
         }
-        let mut own = model.options().clone();
+        let mut own = model.options.clone();
         let wanted = own.inputs().into_iter().chain(&mut wanted);
         let frame = Projection::new(source, "`survey`", wanted)?.collect()?;
         let (fit, rows) = UnitFit::of_rows(&Table::of_frame(&frame), &own, host)?;
 
-        if rows.len() as u64 != model.summary().rows_used
+        if rows.len() as u64 != model.summary.rows_used
             || fit.terms.names != model.fit.terms.names
             || !same_groups(&fit, &model.fit)?
-            || !fit.summary(&own, 0, &Silent)?.agrees_with(&model.summary().figures())
+            || !fit.summary(&own, 0, &Silent)?.agrees_with(&model.summary.figures())
         {
             let problem = "must hold the rows that the model was fitted to, but gives another fit";
             return Err(Error::option("survey", problem));

@@ -1,6 +1,6 @@
 //! The keys that go with the checks of a nested-error fit.
 
-use super::{NestedError, UnitFit};
+use super::{Intercepts, UnitFit};
 use crate::error::{Error, Result};
 use crate::frame::options::Options;
 use crate::frame::recorded::MOST_RECORDED;
@@ -10,7 +10,7 @@ use crate::host::{Host, Muted};
 use crate::model::checks::diagnose::{Findings, Given};
 use crate::model::unit_rows::row_keys;
 
-impl NestedError {
+impl Intercepts {
     pub(super) fn findings(&self, given: Given, host: &dyn Host) -> Result<Findings> {
         let frame = match (given.data, &self.rows) {
             (Some(source), _) => {

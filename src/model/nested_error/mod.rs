@@ -6,6 +6,7 @@ mod options;
 mod reduced;
 mod sample;
 mod saved;
+mod slopes;
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
@@ -19,7 +20,7 @@ pub(crate) use reduced::SampleMoments;
 use sample::outside_domain;
 pub(crate) use sample::{Places, UnitFit};
 
-use super::catalogue::Model;
+use super::catalogue::{Fitting, Model};
 use super::checks::diagnose::{Findings, Given};
 use super::fit::FitSummary;
 use super::indicators;
@@ -44,6 +45,20 @@ use crate::host::Host;
 pub struct NestedError {
     options: NestedErrorOptions,
     summary: FitSummary,
+    kind: Kind,
+}
+
+#[derive(Clone, Debug)]
+enum Kind {
+    Intercepts(Box<Intercepts>),
+    Slopes(super::family::Core),
+}
+
+/// A fit in which each area, and any subarea, has one effect.
+#[derive(Clone, Debug)]
+pub(crate) struct Intercepts {
+    pub(super) options: NestedErrorOptions,
+    pub(super) summary: FitSummary,
     pub(super) fit: UnitFit,
     /// The sample's columns, if the model needs them or they are small.
     rows: Option<DataFrame>,
@@ -56,12 +71,12 @@ impl NestedError {
     /// With a transform, a weight, a unit key or `variance_x` the fit holds the rows in memory.
     /// Otherwise they are streamed.
     pub fn fit(data: polars::prelude::LazyFrame, options: &NestedErrorOptions) -> Result<Self> {
-        Self::of_source(&data, options.clone(), &crate::frame::lazy::Program)
+        Self::fit_source(&data, None, options.clone(), &crate::frame::lazy::Program)
     }
 
     /// The mean or the total of every area in the population, sorted by key.
     pub fn predict(&self, population: Population, options: &PredictOptions) -> Result<DataFrame> {
-        self.estimate(
+        self.model().estimate(
             Some(&population.into()),
             options.frames(),
             options,
@@ -81,12 +96,73 @@ impl NestedError {
         &self.options
     }
 
+    /// For what only a fit without slopes can do, which is `option`.
+    pub(super) fn intercepts(&self, option: &str) -> Result<&Intercepts> {
+        match &self.kind {
+            Kind::Intercepts(fit) => Ok(fit),
+            Kind::Slopes(_) => Err(Error::option(
+                option,
+                "does not apply to a fit with `random_slopes` or a `spline`",
+            )),
+        }
+    }
+}
+
+impl From<Intercepts> for NestedError {
+    fn from(fit: Intercepts) -> Self {
+        Self {
+            options: fit.options.clone(),
+            summary: fit.summary.clone(),
+            kind: Kind::Intercepts(Box::new(fit)),
+        }
+    }
+}
+
+impl Fitting for NestedError {
+    type Options = NestedErrorOptions;
+
+    fn fit_source(
+        source: &dyn Source,
+        _: Option<&dyn Source>,
+        options: NestedErrorOptions,
+        host: &dyn Host,
+    ) -> Result<Self> {
+        options.check()?;
+        if !options.has_slopes() {
+            return Intercepts::of_source(source, options, host).map(Self::from);
+        }
+        let (core, summary) = options.fit_slopes(source, host)?;
+        Ok(Self { options, summary, kind: Kind::Slopes(core) })
+    }
+
+    fn model(&self) -> &dyn Model {
+        match &self.kind {
+            Kind::Intercepts(fit) => &**fit,
+            Kind::Slopes(core) => core,
+        }
+    }
+
+    fn restore(options: NestedErrorOptions, data: Data, host: &dyn Host) -> Result<Self> {
+        let Some(moments) = data.moments else {
+            return Self::fit_source(
+                &data.rows.ok_or_else(super::saved::incomplete)?,
+                None,
+                options,
+                host,
+            );
+        };
+        options.check()?;
+        moments.check(&options)?;
+        Intercepts::of_moments(moments, options, data.rows, host).map(Self::from)
+    }
+}
+
+impl Intercepts {
     fn of_source(
         source: &dyn Source,
         mut options: NestedErrorOptions,
         host: &dyn Host,
     ) -> Result<Self> {
-        options.check()?;
         let (source, remote) = (Recorded::new(source), source.cluster().is_some());
         if remote && !options.fits_moments() {
             let problem = format!("is distributed, and {} on one machine", saved::NEEDS_ROWS);
@@ -227,7 +303,7 @@ impl NestedError {
     }
 }
 
-impl Model for NestedError {
+impl Model for Intercepts {
     fn data(&self, rows: bool) -> Result<Data> {
         self.saved_data(rows)
     }

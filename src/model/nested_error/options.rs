@@ -31,6 +31,15 @@ pub struct NestedErrorOptions {
     #[builder(default, with = |keys: impl IntoIterator<Item = impl Into<Input>>| inputs(keys))]
     #[serde(default)]
     pub unit: Vec<Input>,
+    /// Those of `x` whose slopes differ at random between areas.
+    #[builder(default, with = |x: impl IntoIterator<Item = impl Into<Input>>| inputs(x))]
+    #[serde(default)]
+    pub random_slopes: Vec<Input>,
+    /// One of `x`, whose effect is a penalised spline.
+    #[builder(into)]
+    pub spline: Option<Input>,
+    /// The most knots that it has, 20 unless given.
+    pub knots: Option<usize>,
     /// The survey weights, which are positive.
     #[builder(into)]
     pub weight: Option<Input>,
@@ -68,6 +77,7 @@ impl Options for NestedErrorOptions {
 
     fn check(&self) -> Result<()> {
         require_area(&self.area)?;
+        self.check_slopes()?;
         if !self.shift.is_finite() {
             return Err(Error::option("shift", "must be finite"));
         }
@@ -108,7 +118,11 @@ impl NestedErrorOptions {
     pub(super) fn fits_moments(&self) -> bool {
         let fixed =
             matches!(self.transform, NestedErrorTransform::None | NestedErrorTransform::Log);
-        fixed && self.weight.is_none() && self.unit.is_empty() && self.variance_x.is_empty()
+        fixed
+            && !self.has_slopes()
+            && self.weight.is_none()
+            && self.unit.is_empty()
+            && self.variance_x.is_empty()
     }
 
     /// The keys of the units that have the same effects.
@@ -136,6 +150,10 @@ impl NestedErrorOptions {
         };
         let model = if self.subarea.is_empty() { "Nested-error" } else { "Two-fold nested-error" };
         let weights = if self.weight.is_some() { ", with survey weights" } else { "" };
+        let slopes = (!self.random_slopes.is_empty()).then(|| " with random slopes".to_owned());
+        let spline = self.spline.iter().map(|x| format!(" with a spline in {}", x.name));
+        let response =
+            response + &slopes.into_iter().chain(spline).collect::<Vec<_>>().join(" and");
         format!("{model} model of {response}, fitted by {method}{weights}")
     }
 }

@@ -94,11 +94,11 @@ impl UnitFit {
         let Keyed { keys: groups, codes, .. } = keyed;
         let sample = Sample {
             y: rows.gather(y),
-            x: terms.read(&x, &rows),
+            x: terms.read(&x, &rows)?,
             groups: rows.gather(codes),
             group_count: groups.values.len(),
             scales: scales.map(|scales| rows.gather(scales)),
-            variance_x: variance_terms.read(&variance_x, &rows),
+            variance_x: variance_terms.read(&variance_x, &rows)?,
             weights: weights.map(|weights| rows.gather(weights)),
         };
         let units = units.map(|units| distinct(units, &rows, options)).transpose()?;

@@ -1,24 +1,23 @@
 //! What a saved nested-error fit holds: the sample's moments, its rows, or both.
 
-use super::{NestedError, NestedErrorOptions, SampleMoments};
+use super::{Intercepts, NestedError, SampleMoments};
 use crate::error::{Error, Result};
-use crate::frame::options::Options;
-use crate::frame::source::Source;
-use crate::host::Host;
-use crate::model::catalogue::{Fitting, to_json};
-use crate::model::saved::{Data, incomplete, to_bytes, write};
+use crate::model::catalogue::to_json;
+use crate::model::saved::{Data, to_bytes, write};
 
 impl NestedError {
     /// The same as [`save`](Self::save), with the moments of each area and none of the sample's
     /// rows. A fit with a `weight`, a `unit` key, `variance_x` or a chosen transform needs the rows.
     pub fn save_without_rows(&self, path: impl AsRef<std::path::Path>) -> Result<()> {
-        let data = self.saved_data(false)?;
+        let data = self.intercepts("rows")?.saved_data(false)?;
         write(
             path.as_ref(),
             &to_bytes("NestedError", to_json(&self.options)?, &self.summary, data)?,
         )
     }
+}
 
+impl Intercepts {
     pub(super) fn saved_data(&self, rows: bool) -> Result<Data> {
         let (fit, rows) = (&self.fit, self.rows.clone().filter(|_| rows));
         if rows.is_some() && self.options.keeps_rows() {
@@ -37,28 +36,6 @@ impl NestedError {
             rows_dropped: self.summary.rows_dropped,
         };
         Ok(Data { rows, moments: Some(moments), ..Data::default() })
-    }
-}
-
-impl Fitting for NestedError {
-    type Options = NestedErrorOptions;
-
-    fn fit_source(
-        source: &dyn Source,
-        _: Option<&dyn Source>,
-        options: NestedErrorOptions,
-        host: &dyn Host,
-    ) -> Result<Self> {
-        Self::of_source(source, options, host)
-    }
-
-    fn restore(options: NestedErrorOptions, data: Data, host: &dyn Host) -> Result<Self> {
-        let Some(moments) = data.moments else {
-            return Self::of_source(&data.rows.ok_or_else(incomplete)?, options, host);
-        };
-        options.check()?;
-        moments.check(&options)?;
-        Self::of_moments(moments, options, data.rows, host)
     }
 }
 

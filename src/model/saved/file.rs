@@ -1,7 +1,7 @@
 //! The envelope of a saved fit: what it is, its format, its length and its checksum.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -10,6 +10,24 @@ use xxhash_rust::xxh3::xxh3_64;
 const MAGIC: &[u8] = b"polars-sae fit\r\n";
 
 const FORMAT: u32 = 1;
+
+/// A file is read whole. This is above the largest fit that the other limits allow.
+const MOST_BYTES: u64 = 8 << 30;
+
+/// Its bytes, or only the first few if they show that it is something else.
+pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let (mut file, mut bytes) = (File::open(path)?, Vec::new());
+    (&mut file).take(MAGIC.len() as u64).read_to_end(&mut bytes)?;
+    if bytes == MAGIC && file.metadata()?.len() > MOST_BYTES {
+        return Err(io::Error::other(format!(
+            "it is larger than the {} GB that a fit may be",
+            MOST_BYTES >> 30
+        )));
+    } else if bytes == MAGIC {
+        file.take(MOST_BYTES).read_to_end(&mut bytes)?;
+    }
+    Ok(bytes)
+}
 
 pub(super) fn wrap(body: &[u8]) -> Vec<u8> {
     let (length, checksum) = ((body.len() as u64).to_le_bytes(), xxh3_64(body).to_le_bytes());

@@ -76,7 +76,7 @@ pub fn load(path: impl AsRef<Path>) -> Result<Fit> {
 impl Fit {
     pub(crate) fn read(path: &Path, host: &dyn Host) -> Result<Self> {
         let unreadable = |error| Error::file(path, format!("cannot be read: {error}"));
-        Self::from_bytes(&std::fs::read(path).map_err(unreadable)?, path, host)
+        Self::from_bytes(&file::read(path).map_err(unreadable)?, path, host)
     }
 
     /// `path` is how a message refers to them.

@@ -231,7 +231,7 @@ impl Survey {
                 used.len()
             )));
         }
-        let covariates = terms.read(&readers, &used);
+        let covariates = terms.read(&readers, &used)?;
         let (response, weights) = (used.gather(response), used.gather(batch.rows.weights.clone()));
         let regression =
             Regression::fit(*model, &terms.names, &covariates, (&response, &weights), host)?;

@@ -75,8 +75,8 @@ impl Pilot {
         };
         for _ in 0..60 {
             host.poll()?;
-            let (linear, variance) = (&data.x * &beta, pilot.variance);
-            let (mut weighted, mut working) = (data.x.clone(), Col::zeros(count));
+            let (linear, variance) = (data.matrix() * &beta, pilot.variance);
+            let (mut weighted, mut working) = (data.matrix().to_owned(), Col::zeros(count));
             (pilot.means, pilot.areas) =
                 (Mat::zeros(data.areas(), terms), vec![(0.0, 0.0); data.areas()]);
             for (area, range) in data.ranges().enumerate() {
@@ -109,7 +109,7 @@ impl Pilot {
             }
             pilot.basis = inverse_root(information.as_ref(), 0.0).ok_or_else(Error::overflow)?;
             let next = &pilot.basis * (pilot.basis.transpose() * sums);
-            let (fitted, moved) = (&pilot.means * &next, &data.x * (&next - &beta));
+            let (fitted, moved) = (&pilot.means * &next, data.matrix() * (&next - &beta));
             let shrinkage = |i: usize| 1.0 - (1.0 + variance * pilot.areas[i].1).recip();
             let steps: Vec<_> = (0..data.areas())
                 .map(|i| shrinkage(i) * (pilot.areas[i].0 - fitted[i]) - effects[i])

@@ -106,6 +106,7 @@ impl Latent {
         Marginal {
             moments: Some((mean, variance + chance)),
             synthetic: moments(&synthetic).0,
+            limit: Some(self.rows.law.mean(f64::INFINITY).0),
             ..marginal
         }
     }
@@ -143,6 +144,7 @@ impl Posterior for Latent {
         Marginal {
             draws: over_draws(&|eta| base * law.mean(eta).0),
             synthetic: base * law.mean(moments(&linear).0).0,
+            limit: Some(base * law.mean(f64::INFINITY).0),
             rates: cells.size().is_finite().then(|| over_draws(&|eta| law.rate(eta))),
             ..Marginal::default()
         }
@@ -192,6 +194,10 @@ impl Posterior for Latent {
 
     fn is_discrete(&self) -> bool {
         matches!(self.rows.law, Law::Counts(_))
+    }
+
+    fn integrates_effects(&self) -> bool {
+        !self.rows.are_units
     }
 }
 

@@ -25,6 +25,17 @@ pub(super) struct Area {
     pub z: Vec<f64>,
 }
 
+impl Area {
+    /// Of two columns, where the response follows the `terms`.
+    pub fn product(&self, terms: usize, i: usize, j: usize) -> f64 {
+        match (i.max(j) < terms, i.min(j) < terms) {
+            (true, _) => self.xx[i * terms + j],
+            (false, true) => self.xy[i.min(j)],
+            (false, false) => self.yy,
+        }
+    }
+}
+
 pub(super) struct Design {
     /// The number of an area's coefficients.
     pub terms: usize,

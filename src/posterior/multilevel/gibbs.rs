@@ -7,10 +7,10 @@
 use super::ErrorVariance;
 use super::design::{Area, Design};
 use super::priors::{HALF_T_DEGREES, Priors};
-use super::small::{backward, dot, factor, forward, invert, times};
 use crate::error::Result;
 use crate::numeric::kernels::packed_len;
 use crate::numeric::random::Stream;
+use crate::numeric::small::{backward, dot, factor, forward, invert, times};
 use crate::posterior::chains::{Chain, slice};
 use statrs::function::gamma::ln_gamma;
 

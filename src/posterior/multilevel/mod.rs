@@ -10,7 +10,6 @@
 mod design;
 mod gibbs;
 mod priors;
-mod small;
 
 use design::Design;
 pub(crate) use design::Modifier;
@@ -58,16 +57,19 @@ pub(crate) struct Multilevel {
 }
 
 impl Multilevel {
+    /// `labels` names some areas, for an error.
     pub fn fit(
         data: Clustered,
         (terms, modifiers): (usize, Vec<Modifier>),
         (errors, prior): (ErrorVariance, Prior),
         settings: Settings,
+        labels: &dyn Fn(&[usize]) -> String,
         host: &dyn Host,
     ) -> Result<Self> {
         let design = Design::new(&data, terms, modifiers)?;
         let (priors, mut names) =
             (priors::Priors::new(&design, prior, errors), design.names.clone());
+        priors.check(&design, errors, labels)?;
         names.extend(
             (0..terms)
                 .flat_map(|i| (0..=i).map(move |j| (i, j)))
@@ -88,7 +90,7 @@ impl Multilevel {
             coefficients: design.names.len(),
             draws,
             exact: None,
-            warnings: vec![],
+            warnings: Vec::from_iter(priors.conflict(&data)),
         };
         Ok(Self { data, design, errors, means, parameters })
     }
@@ -196,8 +198,12 @@ impl Posterior for Multilevel {
             moments: Some((centre + unit * mean, unit * unit * variance)),
             synthetic,
             own,
-            rates: None,
+            ..Marginal::default()
         }
+    }
+
+    fn integrates_effects(&self) -> bool {
+        false
     }
 
     fn observe(

@@ -1,14 +1,20 @@
 //! The priors of the multilevel model, on the standardised scale.
 
-use faer::{Col, Mat};
+use faer::{Col, ColRef, Mat};
 
 use super::ErrorVariance;
-use super::design::Design;
+use super::design::{Area, Design};
+use crate::error::{Error, Result, Warning};
+use crate::numeric::cholesky::dense_factor;
 use crate::posterior::prior::Prior;
+use crate::unit::clustered::Clustered;
 
 /// The degrees of freedom of the half-t priors of Huang and Wand (2013), under which each correlation is
 /// uniform.
 pub(super) const HALF_T_DEGREES: f64 = 2.0;
+
+/// That of You and Rao's prior on each coefficient.
+const COEFFICIENT_VARIANCE: f64 = 1e4;
 
 /// You and Rao's `eta` and `lambda` are uniform up to this.
 const UNIFORM_END: f64 = 1e4;
@@ -52,13 +58,54 @@ impl Priors {
         };
         let scale = Mat::from_fn(terms, terms, |i, j| if i == j { 1.0 } else { 0.001 });
         Self {
-            precision: design.to_user.transpose() * &design.to_user / 1e4,
-            shift: design.to_user.row(0).transpose() * (-design.centre / 1e4),
+            precision: design.to_user.transpose() * &design.to_user / COEFFICIENT_VARIANCE,
+            shift: design.to_user.row(0).transpose() * (-design.centre / COEFFICIENT_VARIANCE),
             degrees: terms as f64,
             wishart: Some(&design.forward * scale * design.forward.transpose() / unit),
             errors: (shape, rate / unit),
             unit,
         }
+    }
+
+    /// Refuses areas that leave the posterior of their error variances without a mean, or at zero.
+    pub fn check(
+        &self,
+        design: &Design,
+        errors: ErrorVariance,
+        labels: &dyn Fn(&[usize]) -> String,
+    ) -> Result<()> {
+        let terms = design.terms;
+        let faulty = |area: &Area| match errors {
+            ErrorVariance::Equal => false,
+            ErrorVariance::Unequal => self.errors.0 + area.count / 2.0 < 1.4,
+            ErrorVariance::Random => {
+                let products = Mat::from_fn(terms + 1, terms + 1, |i, j| area.product(terms, i, j));
+                let factor = dense_factor(products.as_ref(), 1e-12);
+                let rank = (0..terms).filter(|&j| factor[(j, j)] > 0.0).count();
+                factor[(terms, terms)] == 0.0 && area.count >= (rank + 2) as f64
+            }
+        };
+        let problem = match errors {
+            ErrorVariance::Random => {
+                "in some areas the response follows exactly from the terms, which draws every error variance to zero. Use error_variance=\"unequal\" with the default prior"
+            }
+            _ => {
+                "some areas have too few units for their own error variance to have a mean under this prior. Use the default one, or error_variance=\"random\""
+            }
+        };
+        match &*(0..design.areas.len()).filter(|&i| faulty(&design.areas[i])).collect::<Vec<_>>() {
+            [] => Ok(()),
+            areas => Err(Error::Model(format!("{problem}: {}", labels(areas)))),
+        }
+    }
+
+    /// A warning if least squares puts a coefficient over three of the prior's standard deviations out.
+    pub fn conflict(&self, data: &Clustered) -> Option<Warning> {
+        let basis = data.basis().ok()?;
+        let sums = data.matrix().transpose() * ColRef::from_slice(&data.y);
+        let beta = data.uncentring() * (&basis * (basis.transpose() * sums));
+        let far = self.wishart.is_some() && beta.norm_max() > 3.0 * COEFFICIENT_VARIANCE.sqrt();
+        far.then_some(Warning::PriorConflict)
     }
 
     /// The log-density of the logarithms of `eta` and of `lambda / eta`, which is about the typical
@@ -87,20 +134,12 @@ impl Priors {
 /// The residual variance of the pooled regression within areas, or 1 if they leave it unknown.
 fn within_variance(design: &Design) -> f64 {
     let (terms, areas) = (design.terms, &design.areas);
-    let entry =
-        |area: &super::design::Area, i: usize, j: usize| match (i.max(j) < terms, i.min(j) < terms)
-        {
-            (true, _) => area.xx[i * terms + j],
-            (false, true) => area.xy[i.min(j)],
-            (false, false) => area.yy,
-        };
+    let entry = |area: &Area, i: usize, j: usize| area.product(terms, i, j);
     let within = |i, j| {
         areas.iter().map(|a| entry(a, i, j) - entry(a, 0, i) * entry(a, 0, j) / a.count).sum()
     };
-    let factor = crate::numeric::cholesky::dense_factor(
-        Mat::from_fn(terms, terms, |i, j| within(i + 1, j + 1)).as_ref(),
-        1e-10,
-    );
+    let factor =
+        dense_factor(Mat::from_fn(terms, terms, |i, j| within(i + 1, j + 1)).as_ref(), 1e-10);
     let degrees = areas.iter().map(|area| area.count - 1.0).sum::<f64>() - (terms - 1) as f64;
     Some(factor[(terms - 1, terms - 1)].powi(2) / degrees)
         .filter(|&variance| degrees > 0.0 && variance > 0.0)
