@@ -9,7 +9,7 @@ VENV := .venv
 OLDEST := .venv-oldest
 NATIVE := python/polars_sae/_native.abi3.so
 
-.PHONY: demo demo-rust test test-rust test-python test-oldest lint format bench accuracy develop
+.PHONY: demo demo-rust test test-rust test-python test-oldest lint format bench accuracy reference develop
 .NOTPARALLEL:
 
 demo: develop $(VENV)/.plot
@@ -49,6 +49,9 @@ bench: develop $(VENV)/.test
 accuracy: develop $(VENV)/.test
 	$(VENV)/bin/python benches/accuracy.py $(ARGS)
 	$(if $(ARGS),,for study in schools power unit_family; do $(VENV)/bin/python benches/$$study.py || exit; done)
+
+reference: develop
+	$(VENV)/bin/python tools/reference.py
 
 develop: $(VENV)/.built
 

@@ -9,10 +9,12 @@ import resource
 import statistics
 import sys
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
 import polars as pl
+import polars.selectors as cs
 
 X = [f"x{j}" for j in range(1, 11)]
 
@@ -21,22 +23,41 @@ def microdata(folder):
     return pl.scan_parquet(folder / "microdata" / "*.parquet")
 
 
+def covariates(folder):
+    return microdata(folder).drop("area", "y").collect_schema().names()
+
+
 def population(folder):
-    first = pl.scan_parquet(folder / "microdata" / "part-0000.parquet")
-    return first.group_by("area").agg(pl.mean(*X), size=pl.lit(1_000_000)).collect()
+    first, x = pl.scan_parquet(folder / "microdata" / "part-0000.parquet"), covariates(folder)
+    shares = {
+        f"job[job {j}]": (pl.col("job") == f"job {j}").mean() for j in range(20) if "job" in x
+    }
+    means = pl.col(name for name in x if name != "job").mean()
+    return first.group_by("area").agg(means, **shares, size=pl.lit(1_000_000)).collect()
 
 
 def microdata_sum(folder):
-    return microdata(folder).select(pl.all().sum()).collect
+    """Of text, the lengths are summed."""
+    return microdata(folder).select(cs.numeric().sum(), cs.string().str.len_bytes().sum()).collect
+
+
+def microdata_fit(folder):
+    import polars_sae as sae
+
+    return partial(sae.NestedError.fit, microdata(folder), y="y", x=covariates(folder), area="area")
 
 
 def microdata_class(folder):
     import polars_sae as sae
 
-    means = population(folder)
-    return lambda: sae.NestedError.fit(microdata(folder), y="y", x=X, area="area").predict(
-        means=means, size="size"
-    )
+    warnings.simplefilter("ignore", sae.SaeWarning)
+    fit, means = microdata_fit(folder), population(folder)
+    return lambda: fit().predict(means=means, size="size")
+
+
+def microdata_bootstrap(folder):
+    fit, means = microdata_fit(folder)(), population(folder)
+    return partial(fit.predict, means=means, size="size", mse="bootstrap", replicates=1000)
 
 
 def microdata_to_file(folder):
@@ -55,7 +76,7 @@ def microdata_checks(folder, report):
     return partial(fit.diagnose, data=data)
 
 
-def wide(_, method):
+def candidates(_, method):
     """A million rows in 10,000 areas, and 50 covariates of which half matter."""
     import numpy as np
     import polars_sae as sae

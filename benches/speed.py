@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -54,6 +55,12 @@ def microdata(_):
         )
 
 
+def shapes(_):
+    for label, workload in [("Text", "text"), ("200 covariates", "wide"), ("1M areas", "sparse")]:
+        floor = row(f"{label}: Polars' sum", "microdata_sum", inputs(workload))
+        row(f"{label}: `NestedError`", "microdata_class", inputs(workload), baseline=floor)
+
+
 def command_line(_):
     folder = inputs("microdata")
     api = row("the API, writing Parquet", "microdata_to_file", folder)
@@ -61,9 +68,9 @@ def command_line(_):
 
 
 def selection(_):
-    one = row("one fit of all 50", "wide", HERE, "fit")
+    one = row("one fit of all 50", "candidates", HERE, "fit")
     for method in ("stepwise", "lasso", "fence"):
-        row(method, "wide", HERE, method, baseline=one)
+        row(method, "candidates", HERE, method, baseline=one)
 
 
 def checks(_):
@@ -121,16 +128,25 @@ def correlated(_):
 
 
 def bootstrap(_):
+    fit = row("`NestedError`: the fit", "microdata_fit", inputs("microdata"))
+    row("`NestedError`: 1,000 replicates", "microdata_bootstrap", inputs("microdata"), baseline=fit)
     folder = inputs("areas")
-    fit = row("one fit, one thread", "replicates", folder, 0, threads=1)
+    fit = row("`FayHerriot`: one fit, one thread", "replicates", folder, 0, threads=1)
     for threads in (1, 2):
-        label = f"200 replicates, {threads} thread{'s' * (threads - 1)}"
+        label = f"`FayHerriot`: 200 replicates, {threads} thread{'s' * (threads - 1)}"
         row(label, "replicates", folder, 200, baseline=fit, threads=threads)
+
+
+def against_r(_):
+    if shutil.which("Rscript"):
+        for script in ("lme4.py", "sampling.py"):
+            subprocess.run([sys.executable, HERE / script], check=True)
 
 
 if __name__ == "__main__":
     jobs = (
         microdata,
+        shapes,
         command_line,
         areas,
         groups,
@@ -140,6 +156,7 @@ if __name__ == "__main__":
         bootstrap,
         selection,
         checks,
+        against_r,
     )
     benchmarks = {job.__name__: job for job in jobs}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -147,5 +164,7 @@ if __name__ == "__main__":
     parser.add_argument("--peer-python", help="Python 3.12 or later, to install and time svy-sae")
     options = parser.parse_args()
     for name in options.names:
-        print(f"\n{name}\n\n| job | seconds | ratio | peak MB |\n| --- | ---: | ---: | ---: |")
+        print(f"\n{name}\n", flush=True)
+        if name != "against_r":
+            print("| job | seconds | ratio | peak MB |\n| --- | ---: | ---: | ---: |")
         benchmarks[name](options)

@@ -73,7 +73,7 @@ def zeros(rng):
 
 
 def few_zeros(rng):
-    """The plain model, with a tenth of the values below zero and raised to it."""
+    """The plain model, lowered until some values are below zero, and cut off there."""
     return {"y": np.maximum(plain(rng)["y"] - 8.3, 0)}
 
 

@@ -1,6 +1,6 @@
 //! The mean test score of every county in California, from a sample of 200 schools.
 //!
-//! This is the job of `schools.py`, as one lazy query made of expressions.
+//! This is the job of `polars-sae demo`, as one lazy query made of expressions.
 
 use std::error::Error;
 use std::fs::{self, File};

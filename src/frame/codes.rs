@@ -4,7 +4,7 @@ use std::hash::Hash;
 
 use num_traits::{AsPrimitive, ToPrimitive};
 use polars::prelude::{DataType, PlHashMap, PlSmallStr};
-use polars_arrow::array::{Array, BooleanArray, PrimitiveArray, Utf8ViewArray, View};
+use polars_arrow::array::{Array, BooleanArray, PrimitiveArray, Utf8ViewArray};
 use polars_arrow::datatypes::PhysicalType;
 use polars_arrow::types::NativeType;
 use polars_arrow::with_match_primitive_type_full;
@@ -119,34 +119,29 @@ pub(crate) fn encode<T: Copy + Eq + Hash>(
 }
 
 fn of_text(column: &Col) -> Codes {
-    /// A short string lies within its view, which is quicker to hash and compare than a slice is.
-    #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-    enum Text<'a> {
-        Short(u128),
-        Long(&'a str),
-    }
-
-    let rows = column.chunks.iter().flat_map(|&chunk| {
+    // A short string lies within its view, which is quicker to hash and compare than a slice is.
+    let (mut short, mut long) = (foldhash::HashMap::default(), foldhash::HashMap::default());
+    let (mut codes, mut values) = (Vec::with_capacity(column.len()), Vec::new());
+    for &chunk in &column.chunks {
         let array = typed::<Utf8ViewArray>(chunk);
         let validity = array.validity();
-        array.views().iter().enumerate().map(move |(i, view)| {
-            validity.is_none_or(|validity| validity.get_bit(i)).then(|| match view.is_inline() {
-                true => Text::Short(view.as_u128()),
-                false => Text::Long(array.value(i)),
-            })
-        })
-    });
-    let (codes, distinct) = encode(column.len(), rows);
-    let values = distinct.into_iter().map(|text| match text {
-        Text::Long(text) => Value::Text(text.into()),
-        Text::Short(view) => {
-            let bytes = view.to_le_bytes();
-            let text =
-                &bytes[size_of::<View>() - View::MAX_INLINE_SIZE as usize..][..bytes[0].into()];
-            Value::Text(String::from_utf8_lossy(text).as_ref().into())
+        for (i, view) in array.views().iter().enumerate() {
+            let mut new = || {
+                values.push(Value::Text(array.value(i).into()));
+                values.len() as u32 - 1
+            };
+            codes.push(if validity.is_some_and(|validity| !validity.get_bit(i)) {
+                MISSING
+            } else if !view.is_inline() {
+                *long.entry(array.value(i)).or_insert_with(new)
+            } else if let Some(&code) = short.get(&view.as_u128()) {
+                code
+            } else {
+                *short.entry(view.as_u128()).or_insert(new())
+            });
         }
-    });
-    Codes { codes, values: values.collect() }
+    }
+    Codes { codes, values }
 }
 
 fn of_numbers<T>(column: &Col) -> Result<Codes>

@@ -14,6 +14,7 @@ use super::screen::{Rule, Screen};
 use super::selection::Selection;
 use super::table::Col;
 use crate::error::{EXAMPLES, Error, Result, counted, listed};
+use crate::moments::bulk::Column;
 
 /// Memory grows with the square of the number of terms, and time with up to its cube.
 pub(crate) const MOST_VARIABLES: usize = 1_000;
@@ -289,6 +290,21 @@ impl<'a> Reader<'a> {
         let numbers = Numbers::new(column)?;
         screen.numbers(&numbers, rule);
         Ok(Self::Numbers(numbers))
+    }
+
+    /// Its variables in some rows, which have the levels of this coding.
+    pub fn in_bulk<'b>(&'b self, coding: &Coding, rows: &'b Selection) -> Column<'b> {
+        let (Self::Levels(_, coded), Some(levels)) = (self, &coding.levels) else {
+            let variable = self.variable(None);
+            return Column::Numbers(Box::new(move |places, out| variable.fill(rows, places, out)));
+        };
+        let place =
+            |value| levels.iter().position(|level| level.name == text(value)).unwrap_or(0) as u32;
+        let places: Vec<_> = coded.values.iter().map(place).collect();
+        Column::Levels(
+            rows.rows().map(|row| places[coded.codes[row] as usize]).collect(),
+            levels.len(),
+        )
     }
 
     /// The variable of a level, or of the column itself.

@@ -91,21 +91,33 @@ impl Plan {
         }
 
         let areas = rows.gather(keyed.codes);
-        let mut accumulator = Accumulator::new(shape, dropped.len(), rows.len());
-        let mut scales = [1.0; BLOCK];
-        for block in pieces(0..rows.len(), BLOCK) {
-            for (variable, column) in variables.iter().zip(accumulator.columns(block.len())) {
-                variable.fill(&rows, block.clone(), column);
+        let in_bulk = || {
+            let columns =
+                readers.iter().zip(&layout.0).map(|(reader, coding)| reader.in_bulk(coding, &rows));
+            Moments::of_bulk(shape, (&areas, dropped.len()), &columns.collect::<Vec<_>>())
+        };
+        let row_by_row = || {
+            let mut accumulator = Accumulator::new(shape, dropped.len(), rows.len());
+            let mut scales = [1.0; BLOCK];
+            for block in pieces(0..rows.len(), BLOCK) {
+                for (variable, column) in variables.iter().zip(accumulator.columns(block.len())) {
+                    variable.fill(&rows, block.clone(), column);
+                }
+                if let Some(scale) = &scale {
+                    scale.variable(None).fill(&rows, block.clone(), &mut scales);
+                }
+                accumulator.add_block(&areas[block], &scales);
             }
-            if let Some(scale) = &scale {
-                scale.variable(None).fill(&rows, block.clone(), &mut scales);
-            }
-            accumulator.add_block(&areas[block], &scales);
-        }
+            accumulator.finish()
+        };
+        let moments = Moments::suit_bulk(shape, rows.len(), dropped.len())
+            .then(in_bulk)
+            .flatten()
+            .unwrap_or_else(row_by_row);
         let summary = Summary {
             keys: keyed.keys,
             variance_scale: scale_column.map(|column| column.name.into()),
-            moments: accumulator.finish(),
+            moments,
             dropped_without_area: rows.left_out() - dropped.iter().sum::<u64>(),
             dropped,
             layout,

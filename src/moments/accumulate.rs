@@ -7,12 +7,9 @@ use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef, Par};
 
 use super::spread::Spread;
-use super::{Moments, Products, Shape};
+use super::{Moments, Products, Quad, Shape, zip};
 use crate::numeric::kernels::{BLOCK, packed_len, prefetch, vectorised};
 use crate::numeric::sorting::sort_by_code;
-
-/// Four values of a row. Rows are padded with zeros to a whole number of these.
-type Quad = [f64; 4];
 
 /// The distance between a block's columns. A power of two would make them compete for cache lines.
 const STRIDE: usize = BLOCK + 8;
@@ -172,11 +169,6 @@ impl Accumulator {
         spread.flush(products);
         self.moments
     }
-}
-
-#[inline(always)]
-fn zip(a: Quad, b: Quad, combine: impl Fn(f64, f64) -> f64) -> Quad {
-    [combine(a[0], b[0]), combine(a[1], b[1]), combine(a[2], b[2]), combine(a[3], b[3])]
 }
 
 /// Adds the cross-products of `rows` to a packed matrix. `square` is room to work in.

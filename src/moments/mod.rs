@@ -3,11 +3,12 @@
 //! An [`Accumulator`] reduces rows to [`Moments`], and moments merge exactly, so batches, threads
 //! and machines can work apart.
 //!
-//! Each area's values are taken relative to a *centre*, its first row. A mean is kept as that
+//! Each area's values are taken relative to a *centre*, such as its first row. A mean is kept as that
 //! centre and an *offset* from it, which loses no digits when values near 1e9 differ by 1, and a
 //! variable that is constant in an area has cross-products of exactly zero.
 
 mod accumulate;
+pub(crate) mod bulk;
 mod merge;
 mod spread;
 
@@ -19,6 +20,14 @@ use crate::numeric::kernels::packed_len;
 
 /// More rows than any survey has, and few enough that sums of them cannot overflow.
 pub(crate) const MOST_ROWS: u64 = 1 << 42;
+
+/// Four values of a row. Rows are padded with zeros to a whole number of these.
+type Quad = [f64; 4];
+
+#[inline(always)]
+fn zip(a: Quad, b: Quad, combine: impl Fn(f64, f64) -> f64) -> Quad {
+    [combine(a[0], b[0]), combine(a[1], b[1]), combine(a[2], b[2]), combine(a[3], b[3])]
+}
 
 /// Which cross-products are kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -101,9 +101,17 @@ pub(crate) fn condense(
     for (points, weights) in points.chunks(POINTS).zip(weights.chunks(POINTS)) {
         // Twice the standardised points, and the weighted polynomials of two degrees in a row.
         let (mut twice, mut even, mut odd) = ([0.0; POINTS], [0.0; POINTS], [0.0; POINTS]);
-        for (i, (point, &weight)) in (0..POINTS).zip(points.iter().zip(weights)) {
-            twice[i] = (point - centre) * factor;
-            (even[i], odd[i]) = (weight, weight * twice[i] / 2.0);
+        match (points.first_chunk::<POINTS>(), weights.first_chunk::<POINTS>()) {
+            (Some(points), Some(weights)) => (twice, even) = (*points, *weights),
+            _ => {
+                twice.fill(centre);
+                twice[..points.len()].copy_from_slice(points);
+                even[..weights.len()].copy_from_slice(weights);
+            }
+        }
+        for i in 0..POINTS {
+            twice[i] = (twice[i] - centre) * factor;
+            odd[i] = even[i] * twice[i] / 2.0;
         }
         for [first, second] in lanes[..count].as_chunks_mut().0 {
             for (sums, v) in [(first, &even), (second, &odd)] {

@@ -21,6 +21,8 @@ pub(crate) fn sort_by_code(codes: &[u32], count: usize) -> (Vec<usize>, Vec<u32>
 pub(crate) struct Sorter<T> {
     sorted: Vec<T>,
     buckets: Vec<u32>,
+    /// How many earlier items are in each one's bucket.
+    ranks: Vec<u32>,
     starts: Vec<u32>,
 }
 
@@ -31,12 +33,12 @@ impl<T: Copy + Default> Sorter<T> {
     /// The items are dealt into buckets of equal width, and the few in each put in order.
     #[inline(always)]
     pub fn sort(&mut self, items: &[T], value: impl Fn(&T) -> f64) -> &[T] {
-        let Self { sorted, buckets, starts } = self;
+        let Self { sorted, buckets, ranks, starts } = self;
         let bits = |item: &T| value(item).to_bits() as i64;
         let (least, most) =
             items.iter().map(bits).fold((i64::MAX, i64::MIN), |(a, b), c| (a.min(c), b.max(c)));
-        sorted.clear();
         if items.len() <= CROWDED || items.len() >= 1 << 30 {
+            sorted.clear();
             sorted.extend(items);
             sorted.sort_unstable_by(|a, b| value(a).total_cmp(&value(b)));
             return sorted;
@@ -50,24 +52,42 @@ impl<T: Copy + Default> Sorter<T> {
         buckets.clear();
         buckets.extend(items.iter().map(|item| ((bits(item).max(least) - least) >> shift) as u32));
 
+        // Eight items are read before anything is stored, so that no read waits for a store.
         starts.clear();
-        starts.resize((range >> shift) as usize + 1, 0);
-        buckets.iter().for_each(|&bucket| starts[bucket as usize] += 1);
-        let crowded = starts.iter().max().is_some_and(|&count| count as usize > CROWDED);
+        starts.resize((range >> shift) as usize + 2, 0);
+        ranks.resize(items.len(), 0);
+        let mut count = |bucket: u32| {
+            let count = &mut starts[bucket as usize];
+            std::mem::replace(count, *count + 1)
+        };
+        let ((eights, rest), (of_eights, of_rest)) =
+            (buckets.as_chunks::<8>(), ranks.as_chunks_mut::<8>());
+        for (&buckets, ranks) in eights.iter().zip(&mut *of_eights) {
+            for i in 0..8 {
+                ranks[i] = count(buckets[i]);
+            }
+        }
+        rest.iter().zip(&mut *of_rest).for_each(|(&bucket, rank)| *rank = count(bucket));
         starts.iter_mut().fold(0, |start, entry| start + std::mem::replace(entry, start));
         sorted.resize(items.len(), T::default());
-        for (item, &bucket) in items.iter().zip(&*buckets) {
-            sorted[starts[bucket as usize] as usize] = *item;
-            starts[bucket as usize] += 1;
+        let (all, last) = items.as_chunks::<8>();
+        for ((buckets, ranks), items) in eights.iter().zip(&*of_eights).zip(all) {
+            let mut places = *ranks;
+            for i in 0..8 {
+                places[i] += starts[buckets[i] as usize];
+            }
+            for i in 0..8 {
+                sorted[places[i] as usize] = items[i];
+            }
         }
-        if crowded {
-            starts.iter().fold(0, |start, &end| {
-                if end as usize - start > CROWDED {
-                    sorted[start..end as usize]
-                        .sort_unstable_by(|a, b| value(a).total_cmp(&value(b)));
-                }
-                end as usize
-            });
+        for ((&bucket, rank), item) in rest.iter().zip(&*of_rest).zip(last) {
+            sorted[(starts[bucket as usize] + rank) as usize] = *item;
+        }
+        if ranks.iter().fold(0, |most, &rank| rank.max(most)) as usize >= CROWDED {
+            for ends in starts.windows(2).filter(|ends| (ends[1] - ends[0]) as usize > CROWDED) {
+                sorted[ends[0] as usize..ends[1] as usize]
+                    .sort_unstable_by(|a, b| value(a).total_cmp(&value(b)));
+            }
         }
         // Swaps of neighbours need no branches, and leave few items for the insertion sort to move.
         for phase in 0..6 {

@@ -20,6 +20,17 @@ pub(crate) enum Statistic {
 trait Unit: Copy + Default {
     fn value(&self) -> f64;
     fn weight(&self) -> f64;
+
+    /// The weighted sum of the differences between all pairs of sorted units, whose weight is `size`.
+    #[inline(always)]
+    fn spread(units: &[Self], size: f64) -> f64 {
+        let (mut below, mut sum) = (0.0, 0.0);
+        for unit in units {
+            sum += unit.weight() * unit.value() * (2.0 * below + unit.weight() - size);
+            below += unit.weight();
+        }
+        sum
+    }
 }
 
 impl Unit for f64 {
@@ -31,6 +42,18 @@ impl Unit for f64 {
     #[inline(always)]
     fn weight(&self) -> f64 {
         1.0
+    }
+
+    /// No rank waits for the one before it.
+    #[inline(always)]
+    fn spread(units: &[Self], size: f64) -> f64 {
+        let (mut factors, mut sum) =
+            (std::array::from_fn::<_, 128, _>(|i| (2 * i + 1) as f64 - size), 0.0);
+        for units in units.chunks(128) {
+            sum += sum_of(units, &factors[..units.len()], |value, factor| value * factor);
+            factors.iter_mut().for_each(|factor| *factor += 256.0);
+        }
+        sum
     }
 }
 
@@ -137,11 +160,7 @@ impl<T: Unit> Sorted<'_, T> {
 
     #[inline(always)]
     fn gini(&self) -> f64 {
-        let (mut below, mut sum) = (0.0, 0.0);
-        for unit in self.units {
-            sum += unit.weight() * unit.value() * (2.0 * below + unit.weight() - self.size);
-            below += unit.weight();
-        }
+        let sum = T::spread(self.units, self.size);
         if self.total > 0.0 { sum / self.size / self.total } else { f64::NAN }
     }
 

@@ -92,7 +92,7 @@ pub(super) fn add_values(
 #[inline(always)]
 pub(super) fn add_poor(sums: &mut [f64; 3], values: &[f64], weights: &[f64], line: f64) {
     let (weights, inverse) = (&weights[..values.len()], line.recip());
-    let gap = |y: f64| if y < line { (line - y) * inverse } else { 0.0 };
+    let gap = |y: f64| (line - y).max(0.0) * inverse;
     sums[0] += sum_of(values, weights, |y, weight| if y < line { weight } else { 0.0 });
     sums[1] += sum_of(values, weights, |y, weight| weight * gap(y));
     sums[2] += sum_of(values, weights, |y, weight| weight * gap(y) * gap(y));

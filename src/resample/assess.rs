@@ -88,10 +88,11 @@ pub(crate) fn assess(
         let mut local = uncertainty.mse.clone();
         if !matches!(method.mse, Mse::None | Mse::ConditionalJackknife) {
             let [average, own] = [false, true].map(|own| report.variances(model.variances(own)));
-            for (i, mse) in local.iter_mut().enumerate().filter(|(i, _)| average[*i] > 0.0) {
+            let known = |i: usize| average[i] > 0.0 && (average[i] + own[i]).is_finite();
+            for (i, mse) in local.iter_mut().enumerate().filter(|(i, _)| known(*i)) {
                 *mse = match *mse - average[i] {
                     rest if rest > 0.0 => own[i] + rest,
-                    _ => own[i] * *mse / average[i],
+                    _ => own[i] * (*mse / average[i]),
                 };
             }
         }

@@ -317,7 +317,9 @@ ESTIMATORS = [
         ]
     ),
     of_family(sae.LogisticMixed, FLAGS, COUNTS, ["counts"]),
-    of_family(sae.PoissonMixed, changed_units(y=(pl.col("k") * (1.5 + WAVE)).round()), COUNTS, ["counts"]),
+    of_family(
+        sae.PoissonMixed, changed_units(y=(pl.col("k") * (1.5 + WAVE)).round()), COUNTS, ["counts"]
+    ),
     of_family(sae.TwoPart, changed_units(y=(Y / 9).exp() * (pl.col("k") + 1.5 * WAVE > 1.5)), {}),
     of_family(sae.RobustNestedError, units, {"huber": [1], "bias_correction": [3]}, ["normal"]),
     of_family(

@@ -5,7 +5,7 @@ import polars as pl
 import polars_sae as sae
 import pytest
 from incomes import LINE, by_area, design, fit, measures, population, transform_of
-from support import assert_same, quietly, refused, run_python
+from support import X, assert_same, quietly, refused, run_python, units
 
 SAMPLE, CENSUS = population()
 AREA, VILLAGE, ID = CENSUS["area"].to_numpy(), CENSUS["village"].to_numpy(), SAMPLE["id"].to_numpy()
@@ -157,3 +157,15 @@ except KeyboardInterrupt:
     print("stopped")
 """
     assert run_python(code) == "stopped\n"
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.parametrize("by", [None, []])
+def test_the_shortcut_has_the_errors_of_whole_fits(method, by):
+    """A bootstrap interval takes whole fits, and a plain MSE the shortcut."""
+    sample, census = units()
+    fit = sae.NestedError.fit(sample, y="y", x=X, area="area", method=method)
+    options = {"census": census, "by": by, "mse": "bootstrap", "replicates": 40_000}
+    quick, whole = fit.predict(**options), fit.predict(**options, interval="bootstrap")
+    assert not quick["mse"].equals(whole["mse"])
+    np.testing.assert_allclose(quick["mse"], whole["mse"], rtol=0.04)

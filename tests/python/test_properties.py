@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 import polars_sae as sae
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import quietly
@@ -100,9 +101,7 @@ def test_survey(data, design, calibration):
                 result = estimate(calibrated or survey)
         except sae.SaeError:
             continue
-        assert not any(result.select(pl.col(pl.Float64).is_finite().not_().any()).row(0))
-        assert not (result["mse"] < 0).any()
-        assert not (result["lower"] > result["upper"]).any()
+        assert_finite(result)
 
 
 @settings(max_examples=400)
@@ -128,8 +127,7 @@ def test_indicators(data, transform, model, mse, line):
             result = fit.indicators(census=pl.concat([data] * 3), poverty_line=line, **options)
     except sae.SaeError:
         return
-    assert not any(result.select(pl.col(pl.Float64).is_finite().not_().any()).row(0))
-    assert not ((result["mse"] < 0) | (result["lower"] > result["upper"])).any()
+    assert_finite(result)
     assert (
         result.filter(indicator="headcount")["estimate"].is_between(0, 1).sum() == len(result) / 5
     )
@@ -175,3 +173,168 @@ def test_the_area_level_family(data, options):
             continue
         assert np.isfinite(result["estimate", "mse", "lower", "upper"].to_numpy()).all()
         assert ((result["mse"] >= 0) & (result["lower"] <= result["upper"])).all()
+
+
+def assert_finite(result):
+    """A figure may be null, but not NaN or infinite."""
+    floats = result.select(pl.col(pl.Float64))
+    assert not any(column.is_finite().not_().any() for column in floats)
+    if {"mse", "lower"} <= set(result.columns):
+        assert not ((result["mse"] < 0) | (result["lower"] > result["upper"])).any()
+
+
+def check_each(*calls):
+    for call in calls:
+        try:
+            with quietly():
+                result = call()
+        except sae.SaeError:
+            continue
+        assert_finite(result)
+
+
+UNITS = frames(y=signed, x=signed, w=lambda values: values, area=lambda _: st.integers(0, 2))
+SHORT = {"chains": 2, "draws": 20, "warmup": 20}
+
+
+def with_outcomes(data):
+    size = pl.col("y").abs()
+    return data.with_columns(
+        flag=pl.col("y") > 1,
+        count=size.floor(),
+        amount=pl.col("y").clip(0),
+        of_area=1 + pl.first("w").over("area"),
+        n=(size + pl.col("w")).ceil(),
+    )
+
+
+def check_fit(model, data, options, **predict):
+    try:
+        with quietly():
+            fit = model.fit(data, **{"y": "y", "x": "x", "area": "area"} | options)
+    except sae.SaeError:
+        return
+    check_each(
+        lambda: fit.coefficients,
+        partial(fit.predict, **predict),
+        lambda: fit.diagnose(replicates=5).statistics,
+        lambda: fit.diagnose(replicates=5).residuals,
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (sae.NestedError, {}),
+        (sae.NestedError, {"random_slopes": "x"}),
+        (sae.NestedError, {"spline": "x"}),
+        (sae.LogisticMixed, {"y": "flag"}),
+        (sae.LogisticMixed, {"y": "count", "trials": "n"}),
+        (sae.PoissonMixed, {"y": "count", "exposure": "w"}),
+        (sae.TwoPart, {"y": "amount"}),
+        (sae.RobustNestedError, {"bias_correction": 3}),
+        (sae.MQuantile, {}),
+        (sae.ModelBasedDirect, {}),
+        (sae.InformativeNestedError, {"weight": "w", "area_weight": "of_area"}),
+        (sae.MultivariateNestedError, {"y": ["y", "w"]}),
+        (sae.bayes.NestedError, {"draws": 20}),
+        (sae.bayes.Multilevel, SHORT),
+        (sae.bayes.Multilevel, SHORT | {"error_variance": "random"}),
+        (sae.bayes.LogisticMixed, SHORT | {"y": "flag"}),
+    ],
+    ids=lambda value: getattr(value, "__name__", None),
+)
+@settings(max_examples=100)
+@given(UNITS)
+def test_the_unit_level_family(model, options, data):
+    plain = "bayes" in model.__module__ or model in (sae.MQuantile, sae.ModelBasedDirect)
+    census = pl.concat([data] * 3 + [data.head(1).with_columns(area=pl.col("area") + 9)])
+    check_fit(
+        model,
+        with_outcomes(data),
+        options,
+        census=census,
+        **{} if plain else {"mse": "bootstrap", "replicates": 3},
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (sae.bayes.FayHerriot, {"variance": "w", "draws": 20}),
+        (sae.bayes.FayHerriot, {"variance": "w", "draws": 20, "prior": "datta_rao_smith"}),
+        (sae.bayes.FayHerriot, SHORT | {"variance": "w", "t_effects": 3, "variance_df": "n"}),
+        (sae.bayes.Unmatched, SHORT | {"variance": "w", "y": "amount"}),
+        (
+            sae.bayes.Unmatched,
+            SHORT | {"variance": "w", "y": "amount", "link": "log_share", "base": "n"},
+        ),
+        (sae.bayes.BinomialLogit, SHORT | {"y": "count", "trials": "n"}),
+        (sae.bayes.PoissonLognormal, SHORT | {"y": "count", "exposure": "w"}),
+    ],
+    ids=lambda value: getattr(value, "__name__", None),
+)
+@settings(max_examples=100)
+@given(UNITS)
+def test_the_bayesian_models_of_areas(model, options, data):
+    check_fit(model, with_outcomes(data).with_columns(area=pl.int_range(pl.len())), options)
+
+
+MARGINS = [{"by": "area", "total": pl.sum("w").over("area")}, {"by": [], "total": pl.sum("w")}]
+SYMPTOM = {"earlier": "w", "census": "n", "current": "of_area"}
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        *(
+            sae.benchmark("y", target=pl.first("x"), weight="w", method=m)
+            for m in ["ratio", "difference"]
+        ),
+        *(
+            sae.benchmark("y", target=1, weight="w", mse="n", method=m)
+            for m in ["optimal", "constrained_bayes"]
+        ),
+        *(sae.smooth_variance("w", n="n", method=m) for m in ["pooled", "log_linear"]),
+        sae.rake("amount", margins=MARGINS),
+        sae.composite("y", "x", variance="w"),
+        sae.james_stein("y", variance="w", x="x"),
+        sae.components("w", births="amount", deaths="count", migration="x"),
+        sae.vital_rates(
+            births="w",
+            deaths="n",
+            birth_rate="w",
+            death_rate="w",
+            birth_rate_change=1,
+            death_rate_change=1,
+        ),
+        sae.population_regression("w", earlier="n", symptoms=[SYMPTOM], total=100),
+    ],
+    ids=lambda _: "",
+)
+@settings(max_examples=150)
+@given(UNITS)
+def test_the_expressions(expression, data):
+    try:
+        with quietly():
+            result = with_outcomes(data).select(result=expression)
+    except pl.exceptions.ComputeError as error:
+        assert "panic" not in str(error)  # noqa: PT017
+        return
+    assert_finite(result.unnest("result") if result.schema["result"] == pl.Struct else result)
+
+
+@settings(max_examples=200)
+@given(UNITS)
+def test_selection_and_comparison(data):
+    areas = data.with_columns(area=pl.int_range(pl.len()), estimate="y", mse="w")
+    check_each(
+        *(
+            partial(sae.select_covariates, data, y="y", x=["x", "w"], area="area", method=m)
+            for m in ["stepwise", "lasso", "fence"]
+        ),
+        lambda: sae.compare_direct(areas.with_columns(estimate="x"), areas, area="area").statistics,
+        lambda: sae.Survey(data, weight="w").synthetic(
+            "y", x="x", by="area", census=pl.concat([data] * 3)
+        ),
+    )

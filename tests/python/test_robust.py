@@ -101,7 +101,9 @@ def test_m_quantile_estimates_are_those_of_each_areas_own_line(adjusted):
         weights /= SIZES[i]
         mse = conditional_mse(i, weights, means, squares, REST[i] @ (shares[i] @ betas))
         expected[i] += shares[i, node] * np.array([weights @ Y, mse])
-    assert_allclose(fit.predict(census=CENSUS).filter("sampled")["estimate", "mse"], expected, rtol=1e-4)
+    assert_allclose(
+        fit.predict(census=CENSUS).filter("sampled")["estimate", "mse"], expected, rtol=1e-4
+    )
 
 
 def test_the_model_based_direct_estimator_has_the_weights_of_the_total():

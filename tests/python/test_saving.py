@@ -27,7 +27,7 @@ def body_of(saved):
 
 def file_of(body):
     """As the manual describes it."""
-    packed = msgpack.packb(body)
+    packed = bytes(body) if isinstance(body, bytearray) else msgpack.packb(body)
     envelope = struct.pack("<IQQ", 1, len(packed), xxhash.xxh3_64_intdigest(packed))
     return b"polars-sae fit\r\n" + envelope + packed
 
@@ -171,13 +171,16 @@ def places(value, path=()):
 
 
 HOSTILE = [None, 0, -1, 2**32, 2**63, 1e308, np.nan, -0.5, "", "a", [], [[]], {}, True, "cut"]
+#: Lists, maps and text that claim a vast length, and lists within lists.
+BYTES = [bytes([mark]) + b"\xff" * 4 for mark in (0xDD, 0xDF, 0xDB, 0xC6)] + [b"\x91" * 100_000]
 
 
-@pytest.mark.parametrize("name", ["spatial", "nested_error_scaled", "nested_error_log-no-rows"])
-@settings(max_examples=300)
+@pytest.mark.parametrize("name", [*FITS, *BAYES, "nested_error_log-no-rows"])
 @given(st.data())
 def test_a_forged_file_gives_a_fit_or_our_error(tmp_path_factory, name, data):
     body = body_of((FORMATS / "fit-1" / f"{name}.fit").read_bytes())
+    body["options"] = json.loads(body["options"])
+    body["options"].get("sampling", {}).update({"chains": 2, "draws": 20})
     *parents, last = data.draw(st.sampled_from(list(places(body))))
     holder, value = body, data.draw(st.sampled_from(HOSTILE))
     for key in parents:
@@ -185,6 +188,8 @@ def test_a_forged_file_gives_a_fit_or_our_error(tmp_path_factory, name, data):
     holder[last] = value
     if value == "cut":
         del holder[last]
+    if isinstance(body.get("options"), dict):
+        body["options"] = json.dumps(body["options"])
     path = tmp_path_factory.getbasetemp() / "forged.fit"
     path.write_bytes(file_of(body))
     try:
@@ -193,6 +198,29 @@ def test_a_forged_file_gives_a_fit_or_our_error(tmp_path_factory, name, data):
     except sae.SaeError:
         return
     assert estimates.is_finite().all()
+
+
+@settings(max_examples=1000)
+@given(st.data())
+def test_forged_bytes_give_a_fit_or_our_error(tmp_path_factory, data):
+    """The checksum is made to agree, so that the decoder meets them."""
+    name = data.draw(st.sampled_from(["spatial", "nested_error_log-no-rows", "robust"]))
+    body = bytearray((FORMATS / "fit-1" / f"{name}.fit").read_bytes()[START:])
+    marks = [
+        i for i in range(len(body) - 9) if body[i] != 0xCB and 0xCB not in body[max(i - 8, 0) : i]
+    ]
+    place = data.draw(st.sampled_from(marks))
+    body[place : place + data.draw(st.integers(0, 2))] = data.draw(
+        st.sampled_from(BYTES) | st.binary(max_size=2)
+    )
+    path = tmp_path_factory.getbasetemp() / "forged.fit"
+    path.write_bytes(file_of(body))
+    try:
+        with quietly():
+            coefficients = sae.load(path).coefficients
+    except sae.FileError:
+        return
+    assert coefficients["estimate"].is_finite().all()
 
 
 def test_a_full_disk_leaves_the_earlier_file(path):

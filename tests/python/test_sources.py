@@ -5,7 +5,18 @@ import numpy as np
 import polars as pl
 import polars_sae as sae
 import pytest
-from support import ZONES, X, areas, assert_same, poke, refused, run_python, units
+from support import (
+    ZONES,
+    X,
+    areas,
+    assert_same,
+    covariates,
+    design,
+    poke,
+    refused,
+    run_python,
+    units,
+)
 
 SAMPLE, CENSUS = units()
 
@@ -165,3 +176,40 @@ def test_a_key_with_a_nul_character_reaches_the_message():
     data = pl.DataFrame({"area": ["a\0b"] * 2, "y": [1.0, 2.0]})
     with refused(pl.exceptions.ComputeError, "repeated", "a\\0b"):
         data.select(sae.fay_herriot("y", variance="y", area="area"))
+
+
+@pytest.mark.parametrize("nulls", [False, True])
+@pytest.mark.parametrize(
+    "extra",
+    [
+        pl.col("area").sin() + 1e9,
+        pl.col("area").sin() + pl.col("x1") ** 2 / 1e5,
+        (pl.col("area") % 3).cast(pl.String),
+        (pl.col("x1").abs() * 64 % 5).cast(pl.String),
+    ],
+    ids=["of areas", "nearly of areas", "text of areas", "more text"],
+)
+def test_a_long_batch_gives_what_moments_by_area_give(extra, nulls):
+    """Pooled moments of many rows are taken about one origin, and those by area row by row."""
+    rng = np.random.default_rng(0)
+    data = covariates(rng, 20_003).with_columns(area=rng.integers(0, 40, 20_003))
+    data = data.with_columns(
+        z=extra, y=design(data).sum(1) + rng.normal(size=20_003) + pl.col("area").cos()
+    )
+    options = {"y": "y", "x": ["z", *X], "area": "area", "nulls": "drop"}
+    sample = poke(data, "zone", None, [0, 300, 20_002]) if nulls else data
+    fit = sae.NestedError.fit(sample, **options)
+    census = pl.concat([data] * 2).with_columns(pl.col("x2") + 1)
+    terms = fit.coefficients["term"].to_list()[1:]
+    level = lambda term: pl.col(term.split("[")[0]) == term[:-1].split("[")[1]  # noqa: E731
+    means = census.group_by("area").agg(
+        size=pl.len(),
+        **{
+            t: (level(t) if "[" in t else pl.col(t) - pl.first(t)).mean()
+            + (0 if "[" in t else pl.first(t))
+            for t in terms
+        },
+    )
+    joined = sae.area_moments(sample, **options).join(means, on="area").sort("area")
+    expected = joined.select(sae.nested_error("moments", means=terms, size="size").struct.unnest())
+    assert_same(fit.predict(census=census)["estimate", "mse"], expected["estimate", "mse"], 1e-9)

@@ -17,6 +17,7 @@ else:
     import tomli as tomllib
 
 FORMAT = 1
+MOST_BYTES = 10_000_000
 
 Options = dict[str, Any]
 
@@ -88,6 +89,8 @@ def words_in(key: str, value: object) -> Iterator[str]:
 
 def _parse(path: Path) -> Options:
     try:
+        if path.stat().st_size > MOST_BYTES:
+            raise OSError(f"it is larger than the {MOST_BYTES // 10**6} MB that a job may be")
         with open_text(path, find_encoding(path, "utf-8")) as file:
             return dict(tomllib.loads(file.read()))
     except FileError as error:
