@@ -25,11 +25,11 @@ test-rust:
 	cargo run --locked --example schools
 
 test-python: develop $(VENV)/.test $(VENV)/.spark
-	$(VENV)/bin/pytest -q
+	$(VENV)/bin/pytest -q -n 2 --dist loadfile
 
 # The same library under the oldest Polars that it supports. Spark is tested once, above.
 test-oldest: develop $(OLDEST)/.ready
-	PYTHONPATH=python $(OLDEST)/bin/pytest -q --ignore tests/python/test_spark.py
+	PYTHONPATH=python $(OLDEST)/bin/pytest -q -n 2 --dist loadfile --ignore tests/python/test_spark.py
 
 lint: $(VENV)/.lint
 	cargo fmt --check

@@ -8,7 +8,6 @@ import polars as pl
 
 from polars_sae import _native
 from polars_sae._errors import OptionError
-from polars_sae._fit import Fit
 from polars_sae._indicators import (
     USUAL,
     Expressions,
@@ -32,15 +31,11 @@ from polars_sae._options import (
 )
 from polars_sae._plugin import Inputs, IntoExpr, IntoExprs
 from polars_sae._predict import (
-    UnitFit,
-    Benchmark,
-    BenchmarkMethod,
     Interval,
     ModelMse,
-    frames,
-    grouping,
+    UnitFit,
 )
-from polars_sae._source import Frame, Source, optional, population
+from polars_sae._source import Frame, Source, optional
 
 Method: TypeAlias = Literal["reml", "ml", "henderson"]
 Transform: TypeAlias = Literal["none", "log", "log_shift", "box_cox", "dual"] | None

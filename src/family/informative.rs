@@ -100,6 +100,10 @@ fn weight_slope(data: &Clustered, weights: &[f64], host: &dyn Host) -> Result<(f
         })
     };
     let point = newton_minimum(|point| evaluate(point).0, derivatives, vec![0.0; last + 1])?.0;
+    if point[last].abs() < 1e-7 {
+        // As when the covariates settle the weights. A test of what is left would be one of rounding.
+        return Ok((0.0, 1.0));
+    }
     let (_, rows, means) = evaluate(&point);
     let root =
         inverse_root(weighted(&rows, &|i| means[i]).as_ref(), 0.0).ok_or_else(Error::overflow)?;

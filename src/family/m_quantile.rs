@@ -72,6 +72,19 @@ fn cross_product(rows: &Mat<f64>, weights: &[f64]) -> Mat<f64> {
     Mat::from_fn(rows.ncols(), rows.ncols(), |i, j| packed[packed_index(i, j)])
 }
 
+fn check_spread(data: &Clustered) -> Result<()> {
+    let mut sorted = data.y.clone();
+    sorted.sort_unstable_by(f64::total_cmp);
+    let problem = if sorted.len() <= data.areas() {
+        "too few units in each area: none has two, so nothing tells an area's line from its unit's error"
+    } else if sorted.chunk_by(|a, b| a == b).any(|tied| 2 * tied.len() >= sorted.len()) {
+        "half of the units or more have the same response, so the residuals have no scale; for zeros, use `TwoPart` or `PoissonMixed`"
+    } else {
+        return Ok(());
+    };
+    Err(Error::Model(problem.into()))
+}
+
 /// The two nodes about an order, each with its share.
 fn between(q: f64) -> [(usize, f64); 2] {
     let above = (1..ORDERS - 1).find(|&node| order(node) >= q).unwrap_or(ORDERS - 1);
@@ -118,13 +131,14 @@ impl Line {
             }
         }
         Err(Error::Convergence(format!(
-            "the M-quantile regression of order {q} does not settle; try a larger `huber`"
+            "the M-quantile regression of order {q} does not settle, as when many responses are tied; try a larger `huber`"
         )))
     }
 }
 
 impl MQuantile {
     pub fn fit(data: Clustered, huber: f64, adjusted: bool, host: &dyn Host) -> Result<Self> {
+        check_spread(&data)?;
         let basis = data.basis()?;
         let x = product(data.matrix(), basis.as_ref());
         let fit = |node: usize, start: Col<f64>| {
@@ -176,6 +190,22 @@ impl MQuantile {
             .collect()
     }
 
+    /// Each unit's squared error, and their typical value. An area's line takes up one of its units' worth,
+    /// so a lone unit has no residual of its own.
+    fn squares(&self, means: &[f64]) -> (Vec<f64>, f64) {
+        let mut squares: Vec<_> =
+            self.data.y.iter().zip(means).map(|(y, mean)| (y - mean).powi(2)).collect();
+        let degrees = (squares.len() - self.data.areas()) as f64;
+        let typical = squares.iter().sum::<f64>() / degrees;
+        for range in self.data.ranges() {
+            let n = range.len() as f64;
+            squares[range].iter_mut().for_each(|square| {
+                *square = if n > 1.0 { *square * n / (n - 1.0) } else { typical }
+            });
+        }
+        (squares, typical)
+    }
+
     /// The weight of the sample's mean residual in the estimate.
     fn own_share(&self, known: &Known) -> f64 {
         if self.adjusted && known.n > 0.0 { 1.0 } else { known.fraction }
@@ -223,9 +253,7 @@ impl UnitModel for MQuantile {
 
     fn formula(&self, population: &[Cells], host: &dyn Host) -> Result<Vec<f64>> {
         let (data, means) = (&self.data, self.means());
-        let squares: Vec<_> =
-            data.y.iter().zip(&means).map(|(y, mean)| (y - mean).powi(2)).collect();
-        let (typical, median) = (moments(&squares).0, self.beta(None));
+        let ((squares, typical), median) = (self.squares(&means), self.beta(None));
         let shifts = Mat::from_fn(data.areas(), median.nrows(), |area, j| {
             between(self.orders[area])
                 .iter()
@@ -241,8 +269,8 @@ impl UnitModel for MQuantile {
                 &data.x,
                 &weights.iter().zip(&squares).map(|(w, e)| w * w * e).collect::<Vec<_>>(),
             );
-            let towards =
-                data.x.transpose() * Col::from_fn(means.len(), |row| weights[row] * means[row]);
+            let towards = data.x.transpose()
+                * Col::from_fn(means.len(), |row| weights[row] * (means[row] - median[0]));
             let of_area = |cells: &Cells| {
                 let q = cells.area.map_or(0.5, |area| self.orders[area]);
                 let share =
@@ -263,7 +291,9 @@ impl UnitModel for MQuantile {
                         * (extra + 2.0 * weights[unit] * (data.x.row(unit) * &h))
                         * squares[unit];
                 }
-                let bias = h.transpose() * &towards - row.transpose() * &own;
+                let mut centred = own.clone();
+                centred[0] -= median[0];
+                let bias = h.transpose() * &towards - row.transpose() * centred;
                 let unknown = if known.n > 0.0 {
                     0.0
                 } else {

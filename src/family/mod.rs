@@ -11,9 +11,10 @@ pub(crate) mod slopes;
 pub(crate) mod two_part;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::diagnostics::Examine;
-use crate::error::Result;
+use crate::error::{Error, Result, Warning};
 use crate::host::Host;
 use crate::mixed::{Combinations, Fitted};
 use crate::numeric::parallel::map_polling;
@@ -95,6 +96,21 @@ fn of_each(
     }
 }
 
+/// The mean of an area's unsampled units and its variance, from those of all `size` and of the `n` sampled.
+fn unsampled((whole, size): ((f64, f64), f64), (sample, n): ((f64, f64), f64)) -> (f64, f64) {
+    let (all, part) = (size / (size - n), n / (size - n));
+    match size > n {
+        true => (
+            (all * whole.0 - part * sample.0).max(0.0),
+            (all * all * whole.1 - part * part * sample.1).max(0.0),
+        ),
+        false => (0.0, 0.0),
+    }
+}
+
+/// How often a bootstrap draws one replicate before it gives up.
+const MOST_TRIES: usize = 20;
+
 /// A model's predictions of a population, as the resampling methods see them.
 pub(crate) struct Predictions<'a> {
     model: Shared,
@@ -102,6 +118,8 @@ pub(crate) struct Predictions<'a> {
     results: Vec<Predicted>,
     /// The number of the sample's areas.
     sampled: usize,
+    /// The bootstrap samples that had no fit, and were drawn again.
+    redrawn: Arc<AtomicU64>,
 }
 
 impl<'a> Predictions<'a> {
@@ -112,7 +130,17 @@ impl<'a> Predictions<'a> {
         sampled: usize,
         host: &dyn Host,
     ) -> Result<Self> {
-        Ok(Self { results: model.predict(population, host)?, model, population, sampled })
+        Ok(Self {
+            results: model.predict(population, host)?,
+            model,
+            population,
+            sampled,
+            redrawn: Arc::default(),
+        })
+    }
+
+    pub fn warning(&self) -> Option<Warning> {
+        Some(self.redrawn.load(Relaxed)).filter(|&count| count > 0).map(Warning::Redrawn)
     }
 
     fn column(&self, figure: fn(&Predicted) -> f64) -> Vec<f64> {
@@ -120,7 +148,8 @@ impl<'a> Predictions<'a> {
     }
 
     fn under(&self, model: Shared) -> Result<Box<dyn Estimator + 'a>> {
-        Ok(Box::new(Self::new(model, self.population, self.sampled, &crate::host::Silent)?))
+        let new = Self::new(model, self.population, self.sampled, &crate::host::Silent)?;
+        Ok(Box::new(Self { redrawn: Arc::clone(&self.redrawn), ..new }))
     }
 }
 
@@ -156,7 +185,7 @@ impl Estimator for Predictions<'_> {
     fn check(&self, mse: Mse) -> Result<()> {
         match self.model.methods() {
             methods if methods.contains(&mse) => Ok(()),
-            [Mse::Analytic] => Err(crate::error::Error::option(
+            [Mse::Analytic] => Err(Error::option(
                 "mse",
                 "this estimator has only its conditional formula, for single areas; groups and benchmarks \
                  need mse=None",
@@ -172,8 +201,16 @@ impl Estimator for Predictions<'_> {
         })
     }
 
+    /// The survey's own sample had a fit, so its error is that among the samples which have one.
     fn replicate(&self, seed: Seed) -> Result<Replicate<'_>> {
-        let (model, truths) = self.model.replicate(self.population, seed)?;
+        let mut drawn = self.model.replicate(self.population, seed);
+        for attempt in 1..MOST_TRIES {
+            if matches!(drawn, Err(Error::Model(_) | Error::Convergence(_))) {
+                self.redrawn.fetch_add(1, Relaxed);
+                drawn = self.model.replicate(self.population, seed.child(attempt));
+            }
+        }
+        let (model, truths) = drawn?;
         Ok((self.under(model)?, truths))
     }
 

@@ -27,6 +27,9 @@ use crate::unit::clustered::{Cells, Clustered};
 
 const MOST_STEPS: usize = 10_000;
 
+/// With fewer units, one outlier would set its own area's scale.
+const FEWEST_FOR_SCALE: usize = 4;
+
 pub(crate) struct Robust {
     /// With the robust parameters.
     fit: Plain,
@@ -104,7 +107,7 @@ impl Robust {
                 (next_area, next_unit, root * (next_unit * c).sqrt() / inside);
             let change = standardised.norm_max() / unit.sqrt() / (t.len() as f64).sqrt()
                 + ((next_area - area).abs() + (next_unit - unit).abs()) / (area + unit);
-            if change < 1e-10 {
+            if change < 1e-10 + 4.0 * f64::EPSILON * fit.beta[0].abs() / unit.sqrt() {
                 let mut model = Self { fit, huber, correction, effects: vec![], iterations };
                 let residuals = model.fit.residuals();
                 model.effects =
@@ -141,7 +144,7 @@ impl Robust {
         }
         let Some(bound) = self.correction else { return effect };
         let rest: Vec<_> = residuals.iter().map(|residual| residual - effect).collect();
-        let bound = bound * robust_scale(&rest);
+        let bound = bound * if rest.len() < FEWEST_FOR_SCALE { unit } else { robust_scale(&rest) };
         effect
             + rest.iter().map(|value| value.clamp(-bound, bound)).sum::<f64>() / rest.len() as f64
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::glmm::Glmm;
 use super::plain::Plain;
-use super::{Predicted, Shared, UnitModel, of_each};
+use super::{Predicted, Shared, UnitModel, of_each, unsampled};
 use crate::diagnostics::{Evidence, Examine};
 use crate::error::{Error, Result};
 use crate::host::{Host, Silent};
@@ -108,11 +108,16 @@ impl UnitModel for TwoPart {
 
     fn predict(&self, population: &[Cells], host: &dyn Host) -> Result<Vec<Predicted>> {
         let predict = |cells: &Cells| {
-            let amounts = self.amounts(cells);
-            let ((estimate, variance), synthetic) = (
-                self.posterior(cells, cells.area, &amounts),
-                self.posterior(cells, None, &amounts).0,
-            );
+            let (amounts, size) = (self.amounts(cells), cells.size());
+            let (mut estimate, mut variance) = self.posterior(cells, cells.area, &amounts);
+            if let Some(sample) = self.data.sample_of(cells, |_| 1.0) {
+                let (own, n) =
+                    (self.posterior(&sample, cells.area, &self.amounts(&sample)).0, sample.size());
+                let rest = unsampled(((estimate, 0.0), size), ((own, 0.0), n)).0;
+                estimate = (self.data.total(cells.area) + (size - n) * rest) / size;
+                variance *= (1.0 - n / size).powi(2);
+            }
+            let synthetic = self.posterior(cells, None, &amounts).0;
             let direct =
                 cells.area.map_or(f64::NAN, |area| moments(&self.data.y[self.data.range(area)]).0);
             Predicted { estimate, variance, synthetic, shrinkage: f64::NAN, direct }
@@ -135,11 +140,19 @@ impl UnitModel for TwoPart {
                 amount.area_variance.sqrt() * stream.normal(),
             );
             let (first, second) = cells.area.map_or(fresh, |area| (first[area], second[area]));
-            let (mean, variance) =
-                self.given(cells, &self.occurrence.means(cells, first), &self.amounts(cells));
-            // A log-normal value with the mean and the variance of the units' mean.
-            let spread = (variance / (mean * mean)).ln_1p();
-            mean * (second + spread.sqrt() * stream.normal() - spread / 2.0).exp()
+            let spread = |cells: &Cells| {
+                (
+                    self.given(cells, &self.occurrence.means(cells, first), &self.amounts(cells)),
+                    cells.size(),
+                )
+            };
+            let own =
+                self.data.sample_of(cells, |_| 1.0).map_or(((0.0, 0.0), 0.0), |own| spread(&own));
+            let (mean, variance) = unsampled(spread(cells), own);
+            // A log-normal value with the mean and the variance of the unsampled units' mean.
+            let spread = if mean > 0.0 { (variance / (mean * mean)).ln_1p() } else { 0.0 };
+            let rest = mean * (second + spread.sqrt() * stream.normal() - spread / 2.0).exp();
+            (sample.total(cells.area) + (cells.size() - own.1) * rest) / cells.size()
         };
         let truths = population.iter().map(truth).collect();
         Ok((Arc::new(Self::fit(sample, 0, Some(self), &Silent)?), truths))

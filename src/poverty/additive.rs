@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::batch::{Batch, Run};
+use super::batch::{Batch, Evaluated, Run};
 use super::expected::{Room, Units, add_expected};
 use super::sums::{PerUnit, RUN, add_values};
 use super::world::{Law, SUMMED, World};
@@ -75,17 +75,17 @@ impl CellSums {
 
 /// A thread's room to work in.
 #[repr(align(64))]
-struct Desk([[f64; RUN]; 4], Room);
+struct Desk([[f64; RUN]; 4], Room, Evaluated);
 
 impl Default for Desk {
     fn default() -> Self {
-        Self([[0.0; RUN]; 4], Room::default())
+        Self([[0.0; RUN]; 4], Room::default(), Evaluated::default())
     }
 }
 
 impl Desk {
     fn add_run(&mut self, sums: &mut [f64], batch: &Batch, run: &Run, worlds: &[World]) {
-        let Self(columns, room) = self;
+        let Self(columns, room, evaluated) = self;
         let [fitted, sds, values, spreads] = columns.each_mut().map(|c| &mut c[..run.units.len()]);
         let (weights, lines) = (batch.weights(run), batch.lines(run));
         let (mut described, mut same_sds) = (None, true);
@@ -97,7 +97,7 @@ impl Desk {
                 continue;
             }
             if described.replace(world.predictor.0) != Some(world.predictor.0) {
-                same_sds = batch.describe(run, world.predictor, fitted, sds);
+                same_sds = batch.describe(run, world.predictor, evaluated, fitted, sds);
             }
             let (transform, effect) = (&world.predictor.1.transform, world.effect(run.place));
             if let Law::Drawn(_) = world.law {

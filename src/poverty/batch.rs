@@ -2,6 +2,9 @@
 
 use std::ops::Range;
 
+use faer::linalg::matmul::matmul;
+use faer::{Accum, Mat, MatMut, Par};
+
 use super::sums::{ONES, PerUnit, RUN};
 use crate::mixed::Linear;
 use crate::numeric::kernels::vectorised;
@@ -52,37 +55,79 @@ pub(crate) struct Batch {
 
 /// What it takes to evaluate each predictor's regression.
 struct Regressors {
-    columns: Vec<Vec<f64>>,
-    /// Whether the columns are the regressions' own values, which take less room if they are few.
-    evaluated: bool,
+    /// The regressions' own values if they are few, and otherwise the centred terms and a 1.
+    columns: Mat<f64>,
+    /// For the latter, a column for each regression.
+    coefficients: Option<Mat<f64>>,
+}
+
+/// The regressions that are evaluated together, so that the terms are read once for all of them.
+const TOGETHER: usize = 8;
+
+/// Room for some regressions' values in one run: those of the means, and those of the variances.
+#[derive(Default)]
+pub(super) struct Evaluated([Values; 2]);
+
+#[derive(Default)]
+struct Values {
+    /// The run's units and the regressions that are here.
+    units: Range<usize>,
+    regressions: Range<usize>,
+    values: Vec<f64>,
 }
 
 impl Regressors {
     /// `places` are where the units go.
     fn new(terms: Terms, regressions: &[&Linear], places: &[u32], evaluate: bool) -> Self {
-        let width = regressions.first().map_or(0, |regression| regression.slopes.len());
-        let evaluated = evaluate || regressions.len() <= width;
-        let column = |_| vec![0.0; places.len()];
-        let mut columns: Vec<_> =
-            (0..if evaluated { regressions.len() } else { width }).map(column).collect();
-        for block in pieces(0..if columns.is_empty() { 0 } else { places.len() }, 2 * RUN) {
+        let origin = regressions.first().map_or(&[][..], |regression| &regression.origin);
+        let (width, evaluated) = (origin.len(), evaluate || regressions.len() <= origin.len());
+        let mut columns =
+            Mat::ones(places.len(), if evaluated { regressions.len() } else { width + 1 });
+        for block in pieces(0..if columns.ncols() == 0 { 0 } else { places.len() }, 2 * RUN) {
             let mut values = terms(block.clone());
             if evaluated {
                 values = regressions.iter().map(|r| r.values(&values, block.len())).collect();
             }
-            for (column, values) in columns.iter_mut().zip(values) {
+            for (j, values) in values.into_iter().enumerate() {
+                let (column, origin) =
+                    (columns.col_as_slice_mut(j), if evaluated { 0.0 } else { origin[j] });
                 let pairs = places[block.clone()].iter().zip(values);
-                pairs.for_each(|(&place, value)| column[place as usize] = value);
+                pairs.for_each(|(&place, value)| column[place as usize] = value - origin);
             }
         }
-        Self { columns, evaluated }
+        let entry = |j: usize, k: usize| {
+            regressions[k]
+                .slopes
+                .get(j)
+                .copied()
+                .unwrap_or_else(|| regressions[k].at(|j, own| origin[j] - own))
+        };
+        Self {
+            columns,
+            coefficients: (!evaluated).then(|| Mat::from_fn(width + 1, regressions.len(), entry)),
+        }
     }
 
-    fn fill(&self, (index, regression): (usize, &Linear), units: Range<usize>, out: &mut [f64]) {
-        match self.evaluated {
-            true => out.copy_from_slice(&self.columns[index][units]),
-            false => regression.fill(&self.columns, units.start, out),
+    fn fill(&self, index: usize, units: Range<usize>, room: &mut Values, out: &mut [f64]) {
+        let Some(coefficients) = &self.coefficients else {
+            return out.copy_from_slice(&self.columns.col_as_slice(index)[units]);
+        };
+        if room.units != units || !room.regressions.contains(&index) {
+            (room.units, room.regressions) =
+                (units.clone(), index..coefficients.ncols().min(index + TOGETHER));
+            room.values.resize(units.len() * room.regressions.len(), 0.0);
+            let values = MatMut::from_column_major_slice_mut(
+                &mut room.values,
+                units.len(),
+                room.regressions.len(),
+            );
+            let (terms, coefficients) =
+                (self.columns.get(units, ..), coefficients.get(.., room.regressions.clone()));
+            matmul(values, Accum::Replace, terms, coefficients, 1.0, Par::Seq);
         }
+        out.copy_from_slice(
+            &room.values[(index - room.regressions.start) * out.len()..][..out.len()],
+        );
     }
 }
 
@@ -154,18 +199,19 @@ impl Batch {
     }
 
     /// Writes the units' fitted values and the standard deviations of their errors, under the
-    /// predictor with this index. The result is whether the latter are all the same.
+    /// predictor with this index. The result is whether the latter are all the same. The room serves one batch.
     pub(super) fn describe(
         &self,
         run: &Run,
         (index, predictor): (usize, &Predictor),
+        Evaluated([of_means, of_variances]): &mut Evaluated,
         fitted: &mut [f64],
         sds: &mut [f64],
     ) -> bool {
-        self.x.fill((index, &predictor.regression), run.units.clone(), fitted);
+        self.x.fill(index, run.units.clone(), of_means, fitted);
         match (&predictor.alpha, &self.scales) {
             (Some(alpha), _) => {
-                self.variance_x.fill((index, &alpha.regression), run.units.clone(), sds);
+                self.variance_x.fill(index, run.units.clone(), of_variances, sds);
                 alpha.to_scales(sds);
             }
             (None, Some(scales)) => sds.copy_from_slice(&scales[run.units.clone()]),

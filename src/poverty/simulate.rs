@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::batch::{Batch, Run};
+use super::batch::{Batch, Evaluated, Run};
 use super::pass::Census;
 use super::statistics::{Evaluator, Statistic};
 use super::study::Reporting;
@@ -150,7 +150,7 @@ impl<'a> Simulator<'a> {
                 continue;
             }
             let (fitted, sds) = room[..2 * len].split_at_mut(len);
-            batch.describe(run, world.predictor, fitted, sds);
+            batch.describe(run, world.predictor, &mut Evaluated::default(), fitted, sds);
             let effect = world.effect(run.place);
             let effect = effect.mean + sign * effect.deviation(effects, run.place);
             errors.draw(fitted, &mut stream, part);

@@ -70,6 +70,20 @@ impl Clustered {
         }
     }
 
+    /// A population's own sample, whose rows count this much each.
+    pub fn sample_of(&self, cells: &Cells, count: impl Fn(usize) -> f64) -> Option<Cells> {
+        let area = cells.area?;
+        Some(Cells {
+            area: cells.area,
+            x: self.rows(area).to_owned(),
+            counts: self.range(area).map(count).collect(),
+        })
+    }
+
+    pub fn total(&self, area: Option<usize>) -> f64 {
+        area.map_or(0.0, |area| self.y[self.range(area)].iter().sum())
+    }
+
     pub fn matrix(&self) -> MatRef<'_, f64> {
         Mat::as_ref(&self.x)
     }

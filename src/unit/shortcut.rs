@@ -166,7 +166,8 @@ impl Shortcut {
         let terms = self.means.ncols();
         // Each column's weight, and how fast that falls.
         let weights = Mat::from_fn(self.sizes.len() + 1, 2, |k, order| match self.sizes.get(k) {
-            Some(size) => (ratio + size.noise).powi(-1 - order as i32),
+            Some(size) if order == 0 => (ratio + size.noise).recip(),
+            Some(size) => (ratio + size.noise).powi(2).recip(),
             None => f64::from(order == 0),
         });
         let parts = [&self.products, sums].map(|part| product(part.as_ref(), weights.as_ref()));

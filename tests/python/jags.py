@@ -62,7 +62,8 @@ def fay_herriot(effect="dnorm(0, tau)", error="dnorm(theta[i], 1 / v[i])", **opt
     return model, data, partial(bayes.FayHerriot.fit, d, **ours, **options), {}
 
 
-LATENT = "b[1] ~ dnorm(centre, 1 / 25); b[2] ~ dnorm(0, 1 / 25); sd ~ dnorm(0, 1) T(0,); variance <- sd^2"
+LATENT = """b[1] ~ dnorm(centre, 1 / 25); b[2] ~ dnorm(0, 1 / 25)
+    sd ~ dnorm(0, 1) T(0,); variance <- sd^2"""
 
 
 def spatial_root():
@@ -81,7 +82,8 @@ def counts(binomial, spatial):
     link, law = ("logit", "dbin(theta[i], n[i])") if binomial else ("log", "dpois(theta[i] * n[i])")
     model = f"""
         for (i in 1:m) {{ z[i] ~ dnorm(0, 1); v[i] ~ dnorm(0, 1); y[i] ~ {law}
-            {link}(theta[i]) <- b[1] + b[2] * x[i] + sd * (sqrt(rho) * s[i] + sqrt(1 - rho) * v[i]) }}
+            {link}(theta[i]) <- b[1] + b[2] * x[i] +
+                sd * (sqrt(rho) * s[i] + sqrt(1 - rho) * v[i]) }}
         s <- root %*% z; rho {"~ dunif(0, 1)" if spatial else "<- 0"}; {LATENT}"""
     d, (y, size) = DISTRICTS, ("k", "n") if binomial else ("cases", "exposure")
     mean = d[y].sum() / d[size].sum()
@@ -132,7 +134,8 @@ def logistic():
     """The census is a billion units with four rooms in each area."""
     model = f"""
         for (j in 1:n) {{ y[j] ~ dbern(ilogit(b[1] + b[2] * x[j] + u[area[j]])) }}
-        for (i in 1:m) {{ u[i] ~ dnorm(0, 1 / variance); theta[i] <- ilogit(b[1] + b[2] * four + u[i]) }}
+        for (i in 1:m) {{ u[i] ~ dnorm(0, 1 / variance)
+            theta[i] <- ilogit(b[1] + b[2] * four + u[i]) }}
         {LATENT}"""
     d, mean = HOUSEHOLDS, HOUSEHOLDS["unemployed"].mean()
     data = {
@@ -169,7 +172,7 @@ def multilevel(errors, prior):
     s2 = np.linalg.lstsq(within[:, :2], within[:, 2])[1][0] / (d.height - 12)
     taus = {
         "equal": "t ~ dgamma(0.001, 0.001); for (i in 1:m) { tau[i] <- t }",
-        "unequal": f"for (i in 1:m) {{ tau[i] ~ dgamma({f'1, {s2}' if ours else '0.001, 0.001'}) }}",
+        "unequal": f"for (i in 1:m) {{ tau[i] ~ dgamma({f'1, {s2}' if ours else '1e-3, 1e-3'}) }}",
         "random": "for (i in 1:m) { tau[i] ~ dgamma(eta, lambda) } "
         + (
             f"eta ~ dlnorm(log(5), 1 / 2.25); r ~ dlnorm(log({s2}), 1 / 9); lambda <- eta * r"
@@ -179,10 +182,12 @@ def multilevel(errors, prior):
     }
     model = f"""
         for (j in 1:n) {{ y[j] ~ dnorm(inprod(x[j, ], beta[area[j], ]), tau[area[j]]) }}
-        for (i in 1:m) {{ beta[i, 1:3] ~ dmnorm(mu[i, ], omega); theta[i] <- inprod(means[i, ], beta[i, ])
+        for (i in 1:m) {{ beta[i, 1:3] ~ dmnorm(mu[i, ], omega)
+            theta[i] <- inprod(means[i, ], beta[i, ])
             mu[i, 1] <- g[1]; mu[i, 2] <- g[2] + g[3] * z[i]; mu[i, 3] <- g[4] + g[5] * z[i] }}
         for (k in 1:5) {{ g[k] ~ dnorm(0, 1e-4) }}
-        omega ~ {"dscaled.wishart(ones, 2)" if ours else "dwish(R, 3)"}; phi <- inverse(omega); variance <- phi[1, 1]
+        omega ~ {"dscaled.wishart(ones, 2)" if ours else "dwish(R, 3)"}
+        phi <- inverse(omega); variance <- phi[1, 1]
         {taus[errors]}"""
     x, means = (each.select(pl.lit(1), "rooms", "schooling").to_numpy() for each in (d, counties))
     data = {

@@ -9,7 +9,7 @@ import polars_sae as sae
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from support import ROOT, X, assert_same, design, means_of, poke, refused, units
+from support import ROOT, X, assert_same, design, means_of, poke, quietly, refused, units
 
 R = json.loads((ROOT / "tests" / "reference" / "family" / "results.json").read_text())
 HOUSEHOLDS = pl.read_csv(ROOT / "data" / "households.csv").with_columns(
@@ -86,7 +86,7 @@ def test_the_likelihood_and_the_best_prediction_are_their_integrals(model):
         total += np.log(weights.sum())
         expected.append(weights @ means(census.filter(area=area)).mean(0) / weights.sum())
     assert fit.log_likelihood == pytest.approx(total, abs=1e-6)
-    result = fit.predict(census=census)
+    result = fit.predict(census=census, mse="jackknife")
     assert_allclose(result["estimate"], expected, rtol=1e-5)
     assert (result["lower"] >= 0).all()
     assert result["direct"][1] == 0 < result["estimate"][1]
@@ -231,12 +231,38 @@ def test_two_parts_are_their_own_models_multiplied():
         [*first.coefficients["estimate"], *second.coefficients["estimate"]],
     )
     # In a census of copies of one unit, the mean of a product is the product of the means.
-    copies = census.unique("area", keep="first").join(
-        pl.DataFrame({"copy": range(20)}), how="cross"
-    )
-    chance, amount, both = (
-        f.predict(census=copies, mse=None)["estimate"] for f in (first, second, fit)
-    )
+    one = census.unique("area", keep="first").with_columns(n=1e12)
+    chance, both = (f.predict(census=one, size="n", mse=None)["estimate"] for f in (first, fit))
+    amount = second.predict(census=pl.concat([one] * 20), mse=None)["estimate"]
     assert_allclose(both, chance * amount, rtol=1e-6)
+    whole = fit.predict(census=sample, replicates=5)
+    assert_allclose(whole["estimate"], whole["direct"])
+    assert_allclose(whole["mse"], 0, atol=1e-20)
     with refused(sae.DataError, "`y`", "negative"):
         sae.TwoPart.fit(poke(sample, "y", -1), **UNIT)
+
+
+@pytest.mark.parametrize("mse", ["bootstrap", "jackknife"])
+def test_the_logistic_mse_knows_that_the_sample_is_in_the_census(mse):
+    """Three quarters of each area are sampled."""
+    rng, area = np.random.default_rng(0), np.repeat(range(1500), 20)
+    x = rng.normal(size=len(area))
+    y = rng.random(len(area)) < special.expit(x + rng.normal(size=1500)[area])
+    census = pl.DataFrame({"area": area, "x": x.round(), "y": y})
+    sample = census.filter(pl.int_range(pl.len()) % 4 > 0)
+    fit = sae.LogisticMixed.fit(sample, y="y", x="x", area="area", quadrature_points=7)
+    result = fit.predict(census=census, mse=mse, **{"replicates": 20} if mse == "bootstrap" else {})
+    errors = result["estimate"] - y.reshape(-1, 20).mean(1)
+    assert result["mse"].mean() == pytest.approx(errors.pow(2).mean(), rel=0.1)
+
+
+def test_a_bootstrap_sample_with_no_fit_is_drawn_again():
+    sample, census = units(30)
+    rare = pl.col("zone") == "hill"
+    keep = ~rare | (rare.cum_sum() <= 2)
+    sample = sample.with_columns(y=(pl.col("y") / 9).exp() * (keep & ((pl.col("k") > 1.5) | rare)))
+    with quietly():
+        fit = sae.TwoPart.fit(sample, **UNIT)
+    with pytest.warns(sae.SaeWarning) as caught:
+        assert fit.predict(census=census)["mse"].is_finite().all()
+    assert any("others were drawn" in str(each.message) for each in caught)

@@ -13,8 +13,8 @@ from support import refused, run_python
 REFUSALS = """
 import resource, numpy as np, polars as pl, polars_sae as sae
 rows = pl.int_range(1_000_000)
-data = pl.select(area=rows % 5000, own=rows, y=(rows % 7).cast(float), flag=rows % 2, one=rows * 0 + 1,
-                 id=rows.cast(str), many=(rows % 900).cast(str))
+data = pl.select(area=rows % 5000, own=rows, y=(rows % 7).cast(float), flag=rows % 2,
+                 one=rows * 0 + 1, id=rows.cast(str), many=(rows % 900).cast(str))
 resource.setrlimit(resource.RLIMIT_DATA, (6 << 30, 6 << 30))
 unit, direct = dict(y="y", area="area"), dict(y="y", variance="one", area="own")
 for x in ["id", "many"]:

@@ -7,7 +7,7 @@ import pytest
 from numpy.linalg import inv
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
-from support import X, design, means_of, poke, quietly, refused, units
+from support import ROOT, X, design, means_of, poke, quietly, refused, units
 
 UNIT = {"y": "y", "x": X, "area": "area"}
 AREAS = 30
@@ -53,7 +53,8 @@ def test_the_robust_fit_solves_its_equations(correction):
         found = optimize.brentq(slope, -50, 50)
         if correction is None or len(own) == 0:
             return found
-        return found + psi(own - found, correction * np.median(abs(own - found)) / 0.6745).mean()
+        scale = np.median(abs(own - found)) / 0.6745 if len(own) > 3 else unit**0.5
+        return found + psi(own - found, correction * scale).mean()
 
     expected = completed(beta, [effect(residuals[i == AREA]) for i in range(AREAS)])
     assert_allclose(fit.predict(census=CENSUS, mse=None)["estimate"], expected, rtol=1e-5)
@@ -92,7 +93,9 @@ def test_m_quantile_estimates_are_those_of_each_areas_own_line(adjusted):
 
     shares = np.transpose([np.interp(orders, grid, node) for node in np.eye(len(grid))])
     means = (XS * (shares @ betas)[AREA]).sum(1)
-    squares, expected = ((Y - means) ** 2, np.mean((Y - means) ** 2)), np.zeros((len(orders), 2))
+    n, squares, expected = SAME.sum(1), (Y - means) ** 2, np.zeros((len(orders), 2))
+    typical = squares.sum() / (len(Y) - len(orders))
+    squares = np.where(n > 1, squares * n / np.maximum(n - 1, 1), typical), typical
     for i, node in zip(*shares.nonzero(), strict=True):
         own, hat = i == AREA, hats[node]
         weights = own + REST[i].sum(0) @ hat
@@ -150,9 +153,44 @@ def test_what_these_estimators_refuse():
         (sae.DataError, "varies within", sae.InformativeNestedError, SAMPLE, {"area_weight": "k"}),
         (sae.DataError, "`k`", sae.InformativeNestedError, poke(SAMPLE, "k", 0), {"weight": "k"}),
         (sae.OptionError, "`huber`", sae.RobustNestedError, SAMPLE, {"huber": 0}),
+        (
+            sae.ModelError,
+            "same response",
+            sae.MQuantile,
+            SAMPLE.with_columns(pl.col("y").clip(11)),
+            {},
+        ),
         (sae.ModelError, "one line", sae.MQuantile, SAMPLE.with_columns(y=1 + pl.col("x1")), {}),
     ]:
         with refused(kind, word):
             model.fit(data, **UNIT, **options)
     with refused(sae.OptionError, "`mse`"):
         sae.MQuantile.fit(SAMPLE, **UNIT).predict(census=CENSUS, mse="bootstrap")
+
+
+@pytest.mark.parametrize("model", [sae.RobustNestedError, sae.MQuantile, sae.ModelBasedDirect])
+def test_a_response_near_a_billion_loses_only_its_rounding(model):
+    with quietly():
+        near, far = (
+            model.fit(SAMPLE.with_columns(pl.col("y") + c), **UNIT).predict(census=CENSUS)
+            for c in (0, 1e9)
+        )
+    assert_allclose(far["estimate"] - 1e9, near["estimate"], atol=1e-4)
+    assert_allclose(far["mse"], near["mse"], rtol=1e-3)
+
+
+def test_weights_that_the_covariates_settle_are_not_informative():
+    sample = SAMPLE.with_columns(
+        w=pl.col("zone").replace_strict({"coast": 44.2, "hill": 15.1, "plain": 20.4})
+    )
+    fit = sae.InformativeNestedError.fit(sample, **UNIT, weight="w")
+    assert fit.parameters["weight_slope"] == 0
+    assert fit.diagnose().statistics.filter(statistic="informative_units")["p_value"].item() == 1
+
+
+def test_the_robust_equations_settle_where_the_area_variance_swings():
+    sample, census = (
+        pl.read_csv(ROOT / "data" / f"{n}.csv") for n in ("schools_stratified", "schools")
+    )
+    fit = sae.RobustNestedError.fit(sample, y="api00", x="meals", area="county")
+    assert fit.predict(census=census, replicates=1000)["mse"].is_finite().all()

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use crate::ROOT;
 
 /// From the bottom up. Those before `frame` know neither Polars nor Python.
-const LAYERS: [&str; 16] = [
+const LAYERS: [&str; 17] = [
+    "error",
     "numeric",
     "moments",
     "mixed",

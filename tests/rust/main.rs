@@ -5,6 +5,7 @@
 mod area_level;
 mod bayes;
 mod checks;
+mod defaults;
 mod errors;
 mod family;
 mod layers;

@@ -11,10 +11,10 @@ from polars_sae._checks import Diagnostics
 from polars_sae._errors import OptionError, require_extra
 from polars_sae._fit import Fit
 from polars_sae._options import (
-    check_columns,
     Names,
     Nulls,
     Quantity,
+    check_columns,
     known_options,
     name,
     names,

@@ -30,6 +30,8 @@ pub(super) type Nodes = Vec<(f64, f64)>;
 pub(super) struct Problem {
     pub outcome: Outcome,
     pub sizes: Vec<f64>,
+    /// Whether those are numbers of units, and no exposures.
+    pub of_units: bool,
     /// It gives the terms a mean square of 1, and makes them orthogonal.
     pub basis: Mat<f64>,
     pub x: Mat<f64>,
@@ -68,6 +70,7 @@ impl Problem {
         }
         Self {
             outcome,
+            of_units: outcome == Outcome::Binomial || sizes.iter().all(|&size| size == 1.0),
             sizes,
             x: product(data.matrix(), basis.as_ref()),
             basis,

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use faer::{Col, ColRef, Mat, MatRef, Side};
 use likelihood::{Nodes, Problem};
 
-use super::{Predicted, Shared, UnitModel, of_each};
+use super::{Predicted, Shared, UnitModel, of_each, unsampled};
 use crate::diagnostics::{Cluster, Evidence, Examine, Replicates, Statistic, effects_test};
 use crate::error::{Error, Result, Warning, quoted};
 use crate::host::{Host, Silent, Stage};
@@ -21,8 +21,8 @@ use crate::numeric::random::{Seed, Stream};
 use crate::resample::{Mse, Range};
 use crate::unit::clustered::{Cells, Clustered};
 
-/// An area's effect has no larger standard deviation in any data that are not degenerate.
-const LARGEST_SD: f64 = 30.0;
+/// Of the effects on log-odds, and on log-rates, whose mean grows with the exponential of its square.
+const LARGEST_SD: (f64, f64) = (30.0, 4.0);
 
 #[derive(Clone)]
 pub(crate) struct Glmm {
@@ -66,11 +66,7 @@ impl Glmm {
         (start[0], start[data.terms.len()]) = (outcome.link(total / size), 0.5);
         let mut fit = Self::maximise(data, problem, start, &|_| false, host)?;
         fit.check_separation()?;
-        if fit.sd() > LARGEST_SD {
-            return Err(Error::Model(
-                "the area variance is infinite: the areas all but separate the responses".into(),
-            ));
-        }
+        fit.check_variance()?;
         let (hessian, last) = (
             fit.problem.derivatives(&fit.data.y, &fit.point, &|_| false, host)?.hessian,
             fit.beta.nrows(),
@@ -145,6 +141,15 @@ impl Glmm {
             log_likelihood: -least,
             iterations,
         })
+    }
+
+    fn check_variance(&self) -> Result<()> {
+        match self.sd() <= if self.problem.outcome == Outcome::Binomial { LARGEST_SD.0 } else { LARGEST_SD.1 } {
+            true => Ok(()),
+            false => Err(Error::Model(
+                "the area variance is as good as infinite: the areas all but separate the responses, or a few have all the events. Use a Bayesian model".into(),
+            )),
+        }
     }
 
     /// Coefficients are infinite in a direction where the rows' variances have all but vanished.
@@ -250,13 +255,40 @@ impl Glmm {
         (effects, counts)
     }
 
+    /// The part of a population that is its sample. An exposure need not be a part of the population's.
+    fn sample_of(&self, cells: &Cells) -> Option<Cells> {
+        let Problem { sizes, of_units, .. } = &*self.problem;
+        self.data
+            .sample_of(cells, |row| sizes[row])
+            .filter(|sample| *of_units && sample.size() > 0.0)
+    }
+
+    /// The mean of all the cells, and its mean squared distance from their actual one.
     fn posterior(&self, cells: &Cells, area: Option<usize>) -> (f64, f64) {
-        let (mut first, mut second) = (0.0, 0.0);
+        let (outcome, size) = (self.problem.outcome, cells.size());
+        // At each value of the effect: the sample's part of the actual mean's error, and of its variance.
+        let mut known = Vec::new();
+        if let Some(sample) = area.and(self.sample_of(cells)) {
+            let (share, total) = (sample.size() / size, self.data.total(area));
+            self.over_effects(&sample, area, |_, means| {
+                let (mean, variance) = sample.spread(outcome, means);
+                known.push((total / size - share * mean, share * share * variance));
+            });
+        }
+        let (mut nodes, mut known) = (Vec::new(), known.into_iter());
         self.over_effects(cells, area, |weight, means| {
-            let (mean, variance) = cells.spread(self.problem.outcome, means);
-            (first, second) = (first + weight * mean, second + weight * (mean * mean + variance));
+            let ((mean, variance), (error, seen)) =
+                (cells.spread(outcome, means), known.next().unwrap_or_default());
+            nodes.push((weight, mean, mean + error, (variance - seen).max(0.0)));
         });
-        (first, (second - first * first).max(0.0))
+        let estimate: f64 = nodes.iter().map(|node| node.0 * node.1).sum();
+        (
+            estimate,
+            nodes
+                .iter()
+                .map(|(weight, _, actual, chance)| weight * ((actual - estimate).powi(2) + chance))
+                .sum(),
+        )
     }
 }
 
@@ -303,17 +335,24 @@ impl UnitModel for Glmm {
     fn replicate(&self, population: &[Cells], seed: Seed) -> Result<(Shared, Vec<f64>)> {
         let (outcome, stream) = (self.problem.outcome, &mut seed.stream());
         let (effects, counts) = self.draw_sample(stream);
+        let fit = self.refit(counts, &|_| false)?;
+        fit.check_variance()?;
         let truth = |cells: &Cells| {
             let effect =
                 cells.area.map_or_else(|| self.sd() * stream.normal(), |area| effects[area]);
-            outcome.realised(
-                cells.size(),
-                cells.spread(outcome, &self.means(cells, effect)),
-                stream,
-            )
+            let spread =
+                |cells: &Cells| (cells.spread(outcome, &self.means(cells, effect)), cells.size());
+            let Some(sample) = self.sample_of(cells) else {
+                return outcome.realised(cells.size(), spread(cells).0, stream);
+            };
+            let ((mean, variance), rest) =
+                (unsampled(spread(cells), spread(&sample)), cells.size() - sample.size());
+            let drawn =
+                outcome.realised(rest, (mean.min(self.range().bounds().1), variance), stream);
+            (fit.data.total(cells.area) + rest * drawn) / cells.size()
         };
         let truths = population.iter().map(truth).collect();
-        Ok((Arc::new(self.refit(counts, &|_| false)?), truths))
+        Ok((Arc::new(fit), truths))
     }
 
     fn without(&self, deleted: &dyn Fn(usize) -> bool) -> Result<Shared> {

@@ -51,7 +51,9 @@ pub(crate) fn side_by_side(fits: &[(&str, &Fit)], host: &dyn Host) -> Result<Dat
         let (summary, fitness) = (fit.summary().clone(), fit.model().fitness(host)?);
         let figures = criteria(&summary, &fitness);
         if figures.is_empty() {
-            let problem = format!("`{name}` maximises no likelihood; fit it with method=\"ml\"");
+            let problem = format!(
+                "`{name}` maximises no likelihood that can be compared; if it has a `method`, use \"ml\""
+            );
             return Err(Error::option("fits", problem));
         }
         let options: serde_json::Value = serde_json::from_str(&fit.options()?).unwrap_or_default();

@@ -113,7 +113,13 @@ impl Model for Core {
         let (n, sizes) = (repeated(&placed.n), placed.sizes.as_ref().map(repeated));
         let targets =
             Targets { estimator, n: &n, direct: &estimator.direct(), sizes: sizes.as_deref() };
-        targets.frame((&self.keys(&placed.keys), placed.keys.fields.len()), frames, options, host)
+        let frame = targets.frame(
+            (&self.keys(&placed.keys), placed.keys.fields.len()),
+            frames,
+            options,
+            host,
+        )?;
+        estimator.warning().map_or(Ok(()), |warning| host.warn(&warning)).map(|()| frame)
     }
 
     fn examine(&self, given: Given, host: &dyn Host) -> Result<Findings> {
