@@ -5,6 +5,10 @@ PYTHON ?= python3
 # Polars takes minutes to compile, so all checkouts share one build folder.
 export CARGO_TARGET_DIR ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/polars-sae/target
 
+# Two processes share the tests, so NumPy gets one thread in each.
+PYTEST := -m pytest -q -n 2 --dist loadfile
+test-python test-oldest: export OPENBLAS_NUM_THREADS = 1
+
 VENV := .venv
 OLDEST := .venv-oldest
 NATIVE := python/polars_sae/_native.abi3.so
@@ -25,11 +29,11 @@ test-rust:
 	cargo run --locked --example schools
 
 test-python: develop $(VENV)/.test $(VENV)/.spark
-	$(VENV)/bin/pytest -q -n 2 --dist loadfile
+	$(VENV)/bin/python $(PYTEST)
 
 # The same library under the oldest Polars that it supports. Spark is tested once, above.
 test-oldest: develop $(OLDEST)/.ready
-	PYTHONPATH=python $(OLDEST)/bin/pytest -q -n 2 --dist loadfile --ignore tests/python/test_spark.py
+	PYTHONPATH=python $(OLDEST)/bin/python $(PYTEST) --ignore tests/python/test_spark.py
 
 lint: $(VENV)/.lint
 	cargo fmt --check

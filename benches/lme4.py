@@ -9,16 +9,17 @@ import numpy as np
 import polars as pl
 import polars_sae as sae
 from jobs import measure
-from workloads import X, units
+from workloads import units
 
+X = ["x1", "x2", "x5"]
 TERMS = " + ".join(X)
 
 
 def in_r(data, call):
     """The seconds of one fit, and its area variance."""
     with tempfile.TemporaryDirectory() as folder:
-        data.write_csv(path := Path(folder) / "data.csv")
-        code = f"""library(lme4); data <- read.csv("{path}")
+        data.select("y", "area", *X).write_csv(path := Path(folder) / "data.csv")
+        code = f"""suppressMessages(library(lme4)); data <- read.csv("{path}")
             cat(system.time(fit <- {call})[["elapsed"]], VarCorr(fit)$area[1, 1])"""
         return map(float, subprocess.check_output(["Rscript", "-e", code], text=True).split())
 

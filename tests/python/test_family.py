@@ -245,14 +245,12 @@ def test_two_parts_are_their_own_models_multiplied():
 @pytest.mark.parametrize("mse", ["bootstrap", "jackknife"])
 def test_the_logistic_mse_knows_that_the_sample_is_in_the_census(mse):
     """Three quarters of each area are sampled."""
-    rng, area = np.random.default_rng(0), np.repeat(range(1500), 20)
-    x = rng.normal(size=len(area))
-    y = rng.random(len(area)) < special.expit(x + rng.normal(size=1500)[area])
-    census = pl.DataFrame({"area": area, "x": x.round(), "y": y})
-    sample = census.filter(pl.int_range(pl.len()) % 4 > 0)
-    fit = sae.LogisticMixed.fit(sample, y="y", x="x", area="area", quadrature_points=7)
-    result = fit.predict(census=census, mse=mse, **{"replicates": 20} if mse == "bootstrap" else {})
-    errors = result["estimate"] - y.reshape(-1, 20).mean(1)
+    rng = np.random.default_rng(0)
+    chance = special.expit(rng.normal(size=1000))
+    data = pl.DataFrame({"area": range(1000), "y": rng.binomial(15, chance), "n": 15, "size": 20})
+    fit = sae.LogisticMixed.fit(data, y="y", trials="n", area="area", quadrature_points=7)
+    result = fit.predict(census=data, size="size", mse=mse)
+    errors = result["estimate"] - (data["y"] + rng.binomial(5, chance)) / 20
     assert result["mse"].mean() == pytest.approx(errors.pow(2).mean(), rel=0.1)
 
 

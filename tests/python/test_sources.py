@@ -194,7 +194,7 @@ def test_a_long_batch_gives_what_moments_by_area_give(extra, nulls):
     rng = np.random.default_rng(0)
     data = covariates(rng, 20_003).with_columns(area=rng.integers(0, 40, 20_003))
     data = data.with_columns(
-        z=extra, y=design(data).sum(1) + rng.normal(size=20_003) + pl.col("area").cos()
+        z=extra, y=design(data).sum(1) + rng.normal(size=20_003) + np.cos(data["area"].to_numpy())
     )
     options = {"y": "y", "x": ["z", *X], "area": "area", "nulls": "drop"}
     sample = poke(data, "zone", None, [0, 300, 20_002]) if nulls else data

@@ -403,8 +403,10 @@ impl Examine for Glmm {
         start[self.beta.nrows()] = 0.0;
         let fixed = |point: &[f64]| {
             let mut found = self.problem.derivatives(&self.data.y, point, &|_| false, host)?;
-            (found.gradient[point.len() - 1], found.hessian[(point.len() - 1, point.len() - 1)]) =
-                (0.0, 1.0);
+            let last = point.len() - 1;
+            found.hessian.row_mut(last).fill(0.0);
+            found.hessian.col_mut(last).fill(0.0);
+            (found.gradient[last], found.hessian[(last, last)]) = (0.0, 1.0);
             Ok(found)
         };
         let point = newton_minimum(
