@@ -6,7 +6,6 @@ import textwrap
 from pathlib import Path
 
 import polars_sae as sae
-from polars_sae._checks import Diagnostics, DirectComparison
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 HEAD = """# Reference
@@ -62,7 +61,8 @@ def bases(owner):
 
 
 def describe(name, owner):
-    shared = ", ".join(f"[{base.__name__}](#{base.__name__.lower()})" for base in bases(owner))
+    titles = ("sae.Fit" if base is sae.Fit else base.__name__ for base in bases(owner))
+    shared = ", ".join(f"[{title}](#{title.lower().replace('.', '')})" for title in titles)
     yield prose(owner) + (f" It has all of {shared}." if shared else "")
     yield from members(name, owner)
 
@@ -78,11 +78,11 @@ def page():
     for name in (name for name in classes if name not in errors):
         parts += [f"### {name}", *describe(name, classes[name])]
     parts += [
-        "## What fits and checks have",
+        "## What several classes have",
         "These members are public; the classes' names are not.",
     ]
-    shared = [base for owner in [*classes.values(), Diagnostics] for base in bases(owner)]
-    for owner in dict.fromkeys([*shared, Diagnostics, DirectComparison]):
+    shared = (base for owner in classes.values() for base in bases(owner) if base is not sae.Fit)
+    for owner in dict.fromkeys(shared):
         parts += [f"### {owner.__name__}", *describe(owner.__name__, owner)]
     parts += ["## Errors", *(f"**`{name}`**: {prose(error)}" for name, error in errors.items())]
     return "\n\n".join(part.strip() for part in parts) + "\n"

@@ -6,7 +6,7 @@ or a fitted model.
 
 from polars_sae import bayes, plot
 from polars_sae._adjust import benchmark, rake, spree
-from polars_sae._checks import compare_direct, reliability
+from polars_sae._checks import Diagnostics, DirectComparison, compare_direct, reliability
 from polars_sae._correlated import MultivariateFayHerriot, RaoYu, SpatialFayHerriot, neighbors
 from polars_sae._counts import BetaBinomial, PoissonGamma
 from polars_sae._demographic import components, population_regression, vital_rates
@@ -31,7 +31,7 @@ from polars_sae._family import (
     TwoPart,
 )
 from polars_sae._fay_herriot import FayHerriot, fay_herriot
-from polars_sae._fit import compare, load
+from polars_sae._fit import Fit, compare, load
 from polars_sae._moments import area_moments, merge_moments, moments
 from polars_sae._native import __version__
 from polars_sae._nested_error import NestedError, nested_error
@@ -45,8 +45,11 @@ __all__ = [
     "ColumnError",
     "ConvergenceError",
     "DataError",
+    "Diagnostics",
+    "DirectComparison",
     "FayHerriot",
     "FileError",
+    "Fit",
     "InformativeNestedError",
     "LogisticMixed",
     "MQuantile",

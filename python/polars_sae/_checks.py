@@ -19,7 +19,7 @@ from polars_sae._plugin import Inputs, IntoExpr
 from polars_sae._source import Frame, Source, optional
 
 
-class _Frames:
+class Checks:
     """Printing it shows the statistics."""
 
     __slots__ = ("_frames",)
@@ -40,7 +40,7 @@ class _Frames:
         return _html.frame(self.statistics)
 
 
-class Diagnostics(_Frames):
+class Diagnostics(Checks):
     """The checks of a fit, on the scale of any transform."""
 
     __slots__ = ()
@@ -62,7 +62,7 @@ class Diagnostics(_Frames):
         return self._frames[3].clone()
 
 
-class DirectComparison(_Frames):
+class DirectComparison(Checks):
     """A model's estimates beside the direct ones."""
 
     __slots__ = ()

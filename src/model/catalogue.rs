@@ -110,6 +110,7 @@ macro_rules! models {
             }
 
             /// Under which it is saved.
+            #[cfg(feature = "python")]
             pub(crate) fn name(&self) -> &'static str {
                 match self { $(Self::$name(_) => stringify!($name),)* }
             }

@@ -11,6 +11,7 @@ use faer::Mat;
 
 use super::spread::Spread;
 use super::{Moments, Products, Quad, Shape, Tally, zip};
+use crate::numeric::cholesky::ordered_factor;
 use crate::numeric::kernels::{
     BLOCK, add_cross_product, moments, packed_index, packed_len, vectorised,
 };
@@ -22,6 +23,12 @@ const FEWEST_ROWS: (usize, usize) = (4_096, 8);
 /// The least share of a variable's squares that may lie within areas, unless none does.
 const LEAST_WITHIN: f64 = 0.01;
 
+/// The least share of them that the earlier variables may leave there.
+const LEAST_UNEXPLAINED: f64 = 1e-8;
+
+/// The least that an area's mean may be, in multiples of the origin.
+const LEAST_MEAN: f64 = 1e-4;
+
 /// Reads the values of some rows.
 pub(crate) type Fill<'a> = Box<dyn Fn(Range<usize>, &mut [f64]) + 'a>;
 
@@ -29,6 +36,12 @@ pub(crate) enum Column<'a> {
     Numbers(Fill<'a>),
     /// Each row's level, and their number. Each level is a variable.
     Levels(Vec<u32>, usize),
+}
+
+/// The mean of some values, if they lie well to one side of zero. So one vast value does not move it.
+fn origin(values: &[f64]) -> f64 {
+    let (mean, variance) = moments(values);
+    if mean * mean > 4.0 * variance { mean } else { 0.0 }
 }
 
 /// The sums of a batch. A numeric column has a *place* among those, and is less its origin.
@@ -110,7 +123,7 @@ impl<'a> Sums<'a> {
             for (place, (_, fill)) in numbers.iter().enumerate() {
                 let column = &mut block.col_as_slice_mut(place)[..rows.len()];
                 fill(rows.clone(), column);
-                origins.extend((rows.start == 0).then(|| moments(column).0));
+                origins.extend((rows.start == 0).then(|| origin(column)));
             }
             vectorised(
                 #[inline(always)]
@@ -224,7 +237,12 @@ impl Moments {
         }
         spread.flush(&mut moments.products);
 
-        for (j, squares) in squares.into_iter().enumerate() {
+        let mut means = moments.areas().flat_map(|area| area.centre.iter().zip(area.offset));
+        if means.any(|(centre, offset)| (centre + offset).abs() < LEAST_MEAN * centre.abs()) {
+            return None;
+        }
+        drop(means);
+        for (j, squares) in squares.iter().enumerate() {
             if moments.products[packed_index(j, j)] <= LEAST_WITHIN * squares {
                 let constants = sums.constants(j, &moments)?;
                 for (record, value) in moments.records.chunks_mut(2 * width).zip(constants) {
@@ -233,6 +251,12 @@ impl Moments {
                 (0..width).for_each(|k| moments.products[packed_index(j, k)] = 0.0);
             }
         }
-        moments.is_finite().then_some(moments)
+        let factor =
+            ordered_factor(&moments.products, squares.len(), |j| LEAST_UNEXPLAINED * squares[j]);
+        let clear = |j: usize| {
+            !pooled || factor[(j, j)] > 0.0 || moments.products[packed_index(j, j)] == 0.0
+        };
+        (sums.numbers.iter().all(|number| clear(number.0)) && moments.is_finite())
+            .then_some(moments)
     }
 }

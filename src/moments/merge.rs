@@ -78,6 +78,18 @@ impl Moments {
         }
     }
 
+    /// Moves each centre to its area's mean, so that no row's own values are kept.
+    pub fn recentre(&mut self) {
+        let width = self.shape.width;
+        for record in self.records.chunks_mut(self.shape.record().max(1)) {
+            for j in 0..width {
+                let mean = record[j] + record[width + j];
+                let moved = std::mem::replace(&mut record[j], mean) - mean;
+                record[width + j..].iter_mut().step_by(width).for_each(|offset| *offset += moved);
+            }
+        }
+    }
+
     /// Changes to other variables: each is one of the present ones, or zero in every row.
     pub fn select(&mut self, variables: &[Option<usize>]) {
         let width = self.shape.width;

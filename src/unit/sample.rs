@@ -37,7 +37,9 @@ impl Sample {
             let scales = scales.map_or(&[][..], |scales| &scales[block.clone()]);
             accumulator.add_block(&self.groups[block], scales);
         }
-        accumulator.finish()
+        let mut moments = accumulator.finish();
+        moments.recentre();
+        moments
     }
 
     /// The rows of some groups.

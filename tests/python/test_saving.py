@@ -237,3 +237,12 @@ except sae.FileError as error: print(error)
     assert [(file.name, file.read_text()) for file in path.parent.iterdir()] == [
         (path.name, "earlier")
     ]
+
+
+@pytest.mark.parametrize("options", [{}, {"variance_scale": "k"}, {"transform": "log"}])
+def test_a_file_without_rows_has_no_respondents_values(options, path):
+    sample = units()[0].filter(pl.len().over("area") > 1)
+    sae.NestedError.fit(sample, y="y", x=X, area="area", **options).save(path, rows=False)
+    records = np.array(body_of(path.read_bytes())["moments"]["moments"]["records"])
+    values = np.append(sample["y"], np.log(sample["y"]))
+    assert np.abs(records[:, None] - values).min() > 1e-9

@@ -213,3 +213,21 @@ def test_a_long_batch_gives_what_moments_by_area_give(extra, nulls):
     joined = sae.area_moments(sample, **options).join(means, on="area").sort("area")
     expected = joined.select(sae.nested_error("moments", means=terms, size="size").struct.unnest())
     assert_same(fit.predict(census=census)["estimate", "mse"], expected["estimate", "mse"], 1e-9)
+
+
+@pytest.mark.parametrize("rows", [[3], range(300)])
+def test_vast_values_in_one_area_of_a_long_census_leave_the_others_alone(rows):
+    census = pl.concat([CENSUS] * 15).sort("area", maintain_order=True)
+    clean, spoilt = (
+        fit(SAMPLE).predict(census=c) for c in (census, poke(census, "x1", 1e20, rows))
+    )
+    assert_same(spoilt[1:], clean[1:], 1e-10)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_long_sample_with_no_unit_variance_is_refused(seed):
+    rng, area = np.random.default_rng(seed), np.repeat(range(4), 50_000)
+    x = rng.normal(size=200_000) / 3 + area
+    data = pl.DataFrame({"area": area, "x": x, "y": 2.1 * x + rng.normal(size=4)[area]})
+    with refused(sae.ModelError, "unit variance is zero"):
+        fit(data, x="x")

@@ -29,7 +29,6 @@ fn builders_have_the_defaults_of_the_formats() {
         TwoPartOptions { y: "y", area: ["a"] }
         RobustNestedErrorOptions { y: "y", area: ["a"] }
         MQuantileOptions { y: "y", area: ["a"] }
-        SelectOptions { y: "y", x: ["x"], area: ["a"] }
         bayes::UnmatchedOptions { y: "y", variance: "v", area: ["a"] }
         bayes::MultilevelOptions { y: "y", area: ["a"] }
     }

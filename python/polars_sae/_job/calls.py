@@ -23,8 +23,8 @@ from polars_sae._options import check_known
 
 Function = Callable[..., Any]
 
-#: Inputs do the work of the first. The others take functions, or give pictures.
-_NOT_STEPS = ("scan", "evaluate", "plot")
+#: Inputs do the work of the first. The others take functions, give pictures, or are only types.
+_NOT_STEPS = ("scan", "evaluate", "plot", "Fit", "Diagnostics", "DirectComparison")
 
 
 class Names(Protocol):

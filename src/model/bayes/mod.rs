@@ -224,6 +224,7 @@ impl Examine for Core {
 
 /// A Bayesian fit, whatever its model.
 pub(crate) trait Bayesian {
+    #[cfg_attr(not(feature = "python"), expect(dead_code))]
     fn core(&self) -> &Core;
 
     fn with_prior(&self, prior: Prior, host: &dyn Host) -> Result<Core>;

@@ -44,6 +44,7 @@ impl SampleMoments {
         let mut variables = terms.coded.positions_in(&layout);
         variables.push(Some(layout.width() - 1));
         moments.select(&variables);
+        moments.recentre();
         let covariates = terms.observed;
         Ok(Self { groups, covariates, moments, means: None, variance_scale, rows_dropped })
     }
