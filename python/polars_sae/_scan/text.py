@@ -96,7 +96,13 @@ def _is_regular(path: Path, skip: int, separator: str, width: int) -> bool:
 def _scan(source: Path | IO[bytes], width: int, separator: str, skip: int) -> pl.LazyFrame:
     schema = dict.fromkeys(map(str, range(width)), pl.String)
     return pl.scan_csv(
-        source, has_header=False, schema=schema, separator=separator, skip_lines=skip, glob=False
+        source,
+        has_header=False,
+        schema=schema,
+        separator=separator,
+        skip_lines=skip,
+        glob=False,
+        raise_if_empty=False,
     )
 
 
