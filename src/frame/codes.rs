@@ -11,6 +11,7 @@ use polars_arrow::with_match_primitive_type_full;
 
 use super::table::{Col, typed};
 use crate::error::{Error, Result};
+use crate::numeric::kernels::{BLOCK, vectorised};
 
 /// The code of a null or NaN.
 pub(crate) const MISSING: u32 = u32::MAX;
@@ -118,6 +119,25 @@ pub(crate) fn encode<T: Copy + Eq + Hash>(
     (codes, distinct)
 }
 
+/// The same for the pairs of two columns' codes. The second column has `count` values.
+pub(crate) fn encode_pairs(
+    first: &[u32],
+    second: Vec<u32>,
+    count: usize,
+) -> (Vec<u32>, Vec<(u32, u32)>) {
+    // Clusters within strata, or counties within states, mostly have codes of their own.
+    let mut parents = vec![MISSING; count];
+    let nested = first.iter().zip(&second).all(|(&a, &b)| match parents.get_mut(b as usize) {
+        Some(parent) if a != MISSING => *parent == a || std::mem::replace(parent, a) == MISSING,
+        _ => false,
+    });
+    if nested {
+        return (second, parents.into_iter().zip(0..).collect());
+    }
+    let pairs = first.iter().zip(second);
+    encode(first.len(), pairs.map(|(&a, b)| (a != MISSING && b != MISSING).then_some((a, b))))
+}
+
 fn of_text(column: &Col) -> Codes {
     // A short string lies within its view, which is quicker to hash and compare than a slice is.
     let (mut short, mut long) = (foldhash::HashMap::default(), foldhash::HashMap::default());
@@ -176,13 +196,19 @@ where
 fn of_dense_integers<T: Copy + PartialOrd + ToPrimitive>(chunks: &[&[T]]) -> Option<Codes> {
     let len: usize = chunks.iter().map(|chunk| chunk.len()).sum();
     let first = *chunks.iter().find_map(|chunk| chunk.first())?;
-    let (mut low, mut high) = (first, first);
-    for chunk in chunks {
-        for &value in *chunk {
-            low = if value < low { value } else { low };
-            high = if value > high { value } else { high };
-        }
-    }
+    let (low, high) = vectorised(
+        #[inline(always)]
+        || {
+            let (mut low, mut high) = (first, first);
+            for chunk in chunks {
+                for &value in *chunk {
+                    low = if value < low { value } else { low };
+                    high = if value > high { value } else { high };
+                }
+            }
+            (low, high)
+        },
+    );
     let low = low.to_i64()?;
     let range = usize::try_from(high.to_i64()?.checked_sub(low)?).ok()?;
     if range > 4 * len + 1024 {
@@ -190,16 +216,19 @@ fn of_dense_integers<T: Copy + PartialOrd + ToPrimitive>(chunks: &[&[T]]) -> Opt
     }
     let (mut known, mut values) = (vec![MISSING; range + 1], Vec::new());
     let mut codes = Vec::with_capacity(len);
-    for chunk in chunks {
-        codes.extend(chunk.iter().map(|value| {
-            let value = value.to_i64().unwrap_or(low);
-            let code = &mut known[(value - low) as usize];
-            if *code == MISSING {
-                *code = values.len() as u32;
-                values.push(Value::Whole(value.into()));
+    // The codes are looked up apart from the search for new values, which ends once all have come.
+    for block in chunks.iter().flat_map(|chunk| chunk.chunks(BLOCK)) {
+        let places = block.iter().map(|value| (value.to_i64().unwrap_or(low) - low) as usize);
+        if values.len() <= range {
+            for place in places.clone() {
+                if known[place] == MISSING {
+                    known[place] = values.len() as u32;
+                    values.push(Value::Whole((low + place as i64).into()));
+                }
             }
-            *code
-        }));
+        }
+        let known = known.as_slice();
+        codes.extend(places.map(move |place| known[place]));
     }
     Some(Codes { codes, values })
 }

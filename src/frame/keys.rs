@@ -10,7 +10,7 @@ use polars_arrow::with_match_primitive_type_full;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::codes::{Codes, Kind, MISSING, Value, encode, rank};
+use super::codes::{Codes, Kind, MISSING, Value, encode_pairs, rank};
 use super::selection::Selection;
 use super::stored::StoredKeys;
 use super::table::{Col, type_name};
@@ -283,10 +283,7 @@ impl Keyed {
             keyed = Some(match keyed {
                 None => (next.codes, next.values.into_iter().map(|v| Key::from_buf([v])).collect()),
                 Some((codes, keys)) => {
-                    let pairs = codes.into_iter().zip(next.codes);
-                    let pairs =
-                        pairs.map(|(a, b)| (a != MISSING && b != MISSING).then_some((a, b)));
-                    let (codes, pairs) = encode(height, pairs);
+                    let (codes, pairs) = encode_pairs(&codes, next.codes, next.values.len());
                     let key = |(a, b): (u32, u32)| {
                         keys[a as usize].iter().chain([&next.values[b as usize]]).cloned().collect()
                     };

@@ -170,9 +170,9 @@ pub(crate) fn read(
         let shape = header.shape(products);
         let parts = rows.iter().map(|row| row.to_area(shape).ok_or_else(|| damaged(column.name)));
         let mut part = Moments::new(shape, rows.len());
-        part.absorb(parts.collect::<Result<Vec<_>>>()?.into_iter().enumerate());
+        part.absorb(&Vec::from_iter(0..rows.len()), parts.collect::<Result<Vec<_>>>()?);
         part.select(&union.columns.positions_in(&header.columns));
-        moments.merge(&part, rows.iter().map(|row| row.area));
+        moments.merge(&part, &rows.iter().map(|row| row.area).collect::<Vec<_>>());
         rows.iter().for_each(|row| dropped[row.area] += row.dropped);
     }
     Ok(Some(Summary {

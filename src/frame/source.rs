@@ -9,7 +9,7 @@ use super::task::Cluster;
 use crate::error::Result;
 use crate::numeric::parallel::pipeline;
 
-/// A batch holds about this many values, whatever the number of columns.
+/// A batch holds about this many values.
 const BATCH_VALUES: usize = 6_000_000;
 
 pub(crate) trait Source {
@@ -103,7 +103,9 @@ impl<'a> Projection<'a> {
         work: impl Fn(&DataFrame) -> Result<(T, Faults)> + Sync,
         mut consume: impl FnMut(T) -> Result<()>,
     ) -> Result<Faults> {
-        let rows = (BATCH_VALUES / (self.columns.len() + derived).max(1)).clamp(10_000, 500_000);
+        // Each batch has a cost for each of its areas, so one of many columns may hold four times as much.
+        let columns = self.columns.len().min(50).max(self.columns.len() / 4);
+        let rows = (BATCH_VALUES / (columns + derived).max(1)).clamp(10_000, 500_000);
         let mut faults = Faults::default();
         pipeline(
             |visit| self.source.for_each_batch(&self.columns, rows, visit),

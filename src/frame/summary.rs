@@ -160,7 +160,7 @@ impl Summary {
         }
         self.moments.grow(self.keys.values.len());
         self.dropped.resize(self.keys.values.len(), 0);
-        self.moments.merge(&other.moments, targets.iter().copied());
+        self.moments.merge(&other.moments, &targets);
         targets.iter().zip(other.dropped).for_each(|(&area, count)| self.dropped[area] += count);
         self.dropped_without_area += other.dropped_without_area;
         Ok(())

@@ -7,15 +7,12 @@ use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef, Par};
 
 use super::spread::Spread;
-use super::{Moments, Products, Quad, Shape, zip};
+use super::{LOOKAHEAD, Moments, Products, Quad, Shape, zip};
 use crate::numeric::kernels::{BLOCK, packed_len, prefetch, vectorised};
 use crate::numeric::sorting::sort_by_code;
 
 /// The distance between a block's columns. A power of two would make them compete for cache lines.
 const STRIDE: usize = BLOCK + 8;
-
-/// How many rows ahead a record is asked for.
-const LOOKAHEAD: usize = 12;
 
 /// Products by area wait for this many quads, 32 MB, so that each area has a run of rows.
 const MOST_WAITING: usize = 1 << 20;

@@ -4,24 +4,29 @@
 //! `a b / (a + b) d d'` besides (Chan, Golub and LeVeque 1979).
 
 use super::spread::Spread;
-use super::{Area, Moments, Products, Shape};
-use crate::numeric::kernels::{add, packed_index, packed_len};
+use super::{Area, LOOKAHEAD, Moments, Products, Shape};
+use crate::numeric::kernels::{add, packed_index, packed_len, prefetch};
 
 impl Moments {
     /// Adds `other`, whose variables are the same, and whose area `i` is our `targets[i]`.
-    pub fn merge(&mut self, other: &Self, targets: impl IntoIterator<Item = usize>) {
+    pub fn merge(&mut self, other: &Self, targets: &[usize]) {
         if other.shape.products == Products::Pooled {
             add(&mut self.products, other.pooled());
         }
-        self.absorb(targets.into_iter().zip(other.areas()));
+        self.absorb(targets, other.areas());
     }
 
-    /// Adds each of the `parts` to the area that goes with it.
-    pub fn absorb<'a>(&mut self, parts: impl IntoIterator<Item = (usize, Area<'a>)>) {
+    /// Adds each of the `parts` to its target.
+    pub fn absorb<'a>(&mut self, targets: &[usize], parts: impl IntoIterator<Item = Area<'a>>) {
         let Shape { width, products, .. } = self.shape;
         let mut spread = Spread::new(self.shape);
         let mut distance = vec![0.0; width];
-        for (area, part) in parts.into_iter().filter(|(_, part)| part.tally.count > 0) {
+        let parts = targets.iter().zip(parts).enumerate();
+        for (i, (&area, part)) in parts.filter(|(_, (_, part))| part.tally.count > 0) {
+            if let Some(&ahead) = targets.get(i + LOOKAHEAD) {
+                prefetch(&self.tallies[ahead..=ahead]);
+                prefetch(&self.records[ahead * self.shape.record()..][..self.shape.record()]);
+            }
             let tally = &mut self.tallies[area];
             let record = &mut self.records[area * self.shape.record()..][..self.shape.record()];
             let (centre, offsets) = record.split_at_mut(width);
@@ -57,12 +62,15 @@ impl Moments {
     pub fn regrouped(&self, parents: &[usize], count: usize, ratio: f64) -> Self {
         let mut regrouped = Self::new(self.shape, count);
         regrouped.products.copy_from_slice(self.pooled());
-        regrouped.absorb(parents.iter().copied().zip(self.areas()).map(|(parent, mut part)| {
-            let inflation = ratio * part.tally.weight;
-            part.tally.weight /= 1.0 + inflation;
-            part.tally.log_scale += inflation.ln_1p();
-            (parent, part)
-        }));
+        regrouped.absorb(
+            parents,
+            self.areas().map(|mut part| {
+                let inflation = ratio * part.tally.weight;
+                part.tally.weight /= 1.0 + inflation;
+                part.tally.log_scale += inflation.ln_1p();
+                part
+            }),
+        );
         regrouped
     }
 

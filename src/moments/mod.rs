@@ -21,6 +21,9 @@ use crate::numeric::kernels::packed_len;
 /// More rows than any survey has, and few enough that sums of them cannot overflow.
 pub(crate) const MOST_ROWS: u64 = 1 << 42;
 
+/// How many rows ahead a record is asked for.
+const LOOKAHEAD: usize = 12;
+
 /// Four values of a row. Rows are padded with zeros to a whole number of these.
 type Quad = [f64; 4];
 

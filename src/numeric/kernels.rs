@@ -51,6 +51,7 @@ pub(crate) fn column(matrix: MatRef<'_, f64>, j: usize) -> &[f64] {
 }
 
 /// Adds `terms` to `sums`, place by place.
+#[inline]
 pub(crate) fn add(sums: &mut [f64], terms: &[f64]) {
     sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
 }

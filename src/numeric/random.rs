@@ -1,6 +1,6 @@
 //! Random numbers that depend on what they are for, and not on the thread or the order of the work.
 
-use std::f64::consts::PI;
+use std::f32::consts::{FRAC_1_SQRT_2, LN_2, PI};
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 use statrs::distribution::{ContinuousCDF, Normal};
 
 use super::kernels::vectorised;
-use super::special::{ln, sin_cos};
 
 /// The half-width of the standard normal interval that has this level.
 pub(crate) fn normal_quantile(level: f64) -> f64 {
@@ -48,29 +47,30 @@ impl Stream {
         self.0.sample(StandardNormal)
     }
 
-    /// By the method of Box and Muller, which has no branches and so takes vector instructions. For
-    /// many values it is several times as fast as [`normal`](Self::normal).
+    /// For many values it is several times as fast as [`normal`](Self::normal). They have seven digits,
+    /// and lie within 6.6 of zero.
     pub fn fill_normal(&mut self, values: &mut [f64]) {
-        let (halves, rest) = values.split_at_mut(values.len() / 16 * 16);
-        let (sines, cosines) = halves.split_at_mut(halves.len() / 2);
+        const PAIRS: usize = 64;
         let seed = Seed(self.0.random());
-        // From 1 to 2.
-        let uniform = |bits: u64| f64::from_bits(bits >> 12 | 1f64.to_bits());
         vectorised(
             #[inline(always)]
             || {
-                for (i, radius) in sines.iter_mut().enumerate() {
-                    *radius = (-2.0 * ln(2.0 - uniform(seed.child(2 * i).0))).sqrt();
-                }
-                for (i, (radius, other)) in sines.iter_mut().zip(cosines).enumerate() {
-                    let bits = seed.child(2 * i + 1).0;
-                    let (sine, cosine) = sin_cos(PI * (uniform(bits) - 1.5));
-                    *other = *radius * f64::from_bits(cosine.to_bits() ^ bits << 63);
-                    *radius *= sine;
+                let (mut bits, mut normals) = ([[0; PAIRS]; 2], [[0.0; PAIRS]; 2]);
+                for (block, values) in values.chunks_mut(2 * PAIRS).enumerate() {
+                    let [high, low] = &mut bits;
+                    for (i, (high, low)) in high.iter_mut().zip(low).enumerate() {
+                        let both = seed.child(block * PAIRS + i).0;
+                        (*high, *low) = ((both >> 32) as u32, both as u32);
+                    }
+                    for i in 0..PAIRS {
+                        [normals[0][i], normals[1][i]] = normal_pair(bits[0][i], bits[1][i]);
+                    }
+                    for (value, &normal) in values.iter_mut().zip(normals.as_flattened()) {
+                        *value = normal.into();
+                    }
                 }
             },
         );
-        rest.iter_mut().for_each(|value| *value = self.normal());
     }
 
     /// A standard normal variable, given that it is above `bound`.
@@ -120,6 +120,37 @@ impl Stream {
     }
 }
 
+/// By the method of Box and Muller, which has no branches and so takes vector instructions. Single
+/// precision doubles their width, and halves the length of each series.
+#[inline(always)]
+fn normal_pair(of_radius: u32, of_angle: u32) -> [f32; 2] {
+    const ONE: u32 = 1f32.to_bits();
+    // A uniform value, as a power of two and a mantissa from the root of 1/2 to the root of 2.
+    let uniform = (((of_radius >> 1) as i32 as f32 + 0.5) / (1u32 << 31) as f32).to_bits();
+    let exponent = uniform.wrapping_sub(FRAC_1_SQRT_2.to_bits()) as i32 >> 23;
+    let mantissa = f32::from_bits(uniform.wrapping_sub((exponent as u32) << 23));
+    let s = (mantissa - 1.0) / (mantissa + 1.0);
+    let log = (exponent as f32).mul_add(LN_2, 2.0 * s * series(s * s, [1.0, 3.0, 5.0, 7.0]));
+    let radius = (-2.0 * log).sqrt();
+
+    // Half a turn, and a sign.
+    let angle = PI * (f32::from_bits(of_angle >> 9 | ONE) - 1.5);
+    let sine = angle * series(angle * angle, [1.0, -6.0, 120.0, -5040.0, 362_880.0, -39_916_800.0]);
+    let factorials = [1.0, -2.0, 24.0, -720.0, 40_320.0, -3_628_800.0, 479_001_600.0];
+    let cosine = f32::from_bits(series(angle * angle, factorials).to_bits() ^ of_angle << 31);
+    [radius * sine, radius * cosine]
+}
+
+/// The sum of `x^k / divisors[k]`.
+#[inline(always)]
+fn series<const N: usize>(x: f32, divisors: [f32; N]) -> f32 {
+    let mut sum = divisors[N - 1].recip();
+    for k in (0..N - 1).rev() {
+        sum = sum.mul_add(x, divisors[k].recip());
+    }
+    sum
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -136,11 +167,25 @@ mod tests {
     fn values_and_their_sums_are_normal() {
         let (mut values, cdf) = (vec![0.0; 160_000], |x| Normal::standard().cdf(x));
         Seed::new(1).stream().fill_normal(&mut values);
-        for lag in [1, 8, 80_000] {
+        for lag in [1, 8, 64, 80_000] {
             let pairs = values.chunks(2 * lag).flat_map(|c| c.iter().zip(&c[lag..]));
             assert!(distance(pairs.map(|(a, b)| (a + b) / 2f64.sqrt()).collect(), cdf) < 1.95);
         }
         assert!(distance(values, cdf) < 1.95);
+    }
+
+    #[test]
+    fn a_pair_is_that_of_the_formula() {
+        let spread = (0..20_000u32).map(|i| (i.wrapping_mul(0x9e37_79b9), i.wrapping_mul(214_013)));
+        for (a, b) in spread.chain([(1, u32::MAX), (u32::MAX, 0)]) {
+            let square = -2.0 * ((f64::from(a >> 1) + 0.5) / 2f64.powi(31)).ln();
+            let angle = std::f64::consts::PI * (f64::from(b >> 9) / 2f64.powi(23) - 0.5);
+            let [x, y] = normal_pair(a, b).map(f64::from);
+            assert!((x * x + y * y - square).abs() < 1e-6 * (1.0 + square));
+            let y = if b % 2 == 1 { -y } else { y };
+            assert!((x * angle.cos() - y * angle.sin()).abs() < 3e-6);
+            assert!(x * angle.sin() + y * angle.cos() >= 0.0);
+        }
     }
 
     #[test]

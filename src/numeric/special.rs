@@ -34,31 +34,18 @@ fn polynomial<const N: usize>(x: f64, coefficients: [f64; N]) -> f64 {
     sum.unwrap_or(0.0)
 }
 
-/// The coefficients `sign^k / (first + step k)!` of a Taylor series.
-const fn taylor<const N: usize>(first: usize, step: usize, sign: f64) -> [f64; N] {
-    let (mut terms, mut term, mut order, mut k) = ([0.0; N], 1.0, 0, 0);
-    while k < N {
-        while order < first + step * k {
-            order += 1;
-            term /= order as f64;
-        }
-        terms[N - 1 - k] = term;
-        (term, k) = (sign * term, k + 1);
-    }
-    terms
-}
-
 /// `(e^x - 1) / x`, where `|x|` is below 0.35.
 #[inline(always)]
 fn exp_quotient(x: f64) -> f64 {
-    polynomial(x, const { taylor::<12>(1, 1, 1.0) })
-}
-
-/// Where `|x|` is at most a right angle.
-#[inline(always)]
-pub(crate) fn sin_cos(x: f64) -> (f64, f64) {
-    let (odd, even) = const { (taylor::<10>(1, 2, -1.0), taylor::<10>(0, 2, -1.0)) };
-    (x * polynomial(x * x, odd), polynomial(x * x, even))
+    const SERIES: [f64; 12] = {
+        let (mut terms, mut k) = ([1.0; 12], 1);
+        while k < 12 {
+            terms[11 - k] = terms[12 - k] / (k + 1) as f64;
+            k += 1;
+        }
+        terms
+    };
+    polynomial(x, SERIES)
 }
 
 /// It is 0 below -708, and infinite above 709.
@@ -169,8 +156,6 @@ mod tests {
         agree(ln, f64::ln, wide().map(f64::exp).chain(small().map(|x| 1.0 + x)));
         agree(ln_1p, f64::ln_1p, small().chain(wide().map(f64::abs)));
         agree(asinh, f64::asinh, wide().chain(small()));
-        agree(|x| sin_cos(x).0, f64::sin, small().map(|x| 1.57 * x));
-        agree(|x| 9.0 + sin_cos(x).1, |x| 9.0 + x.cos(), small().map(|x| 1.57 * x));
         assert_eq!((exp(-1e300), exp(1e300)), (0.0, f64::INFINITY));
     }
 
