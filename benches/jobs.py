@@ -1,12 +1,12 @@
-"""The timed jobs: jobs.py JOB FOLDER prints the job's seconds and the process's peak megabytes.
+"""The timed jobs. For each line of input, jobs.py JOB FOLDER runs the job, and prints its seconds
+and the process's peak megabytes.
 
 Each job does its untimed set-up and returns the work. The peers' jobs run in an environment that
 lacks polars-sae, so the libraries are imported where they are used.
 """
 
-import json
+import contextlib
 import resource
-import statistics
 import sys
 import time
 import warnings
@@ -245,24 +245,17 @@ def replicates(folder, count):
     return partial(fit().predict, mse="bootstrap", replicates=count) if count else fit
 
 
-def measure(work):
-    """The median of five runs and two seconds, or as many runs as begin within half a minute.
-
-    One run comes first, to warm up.
-    """
+def timed(work):
+    start = time.perf_counter()
     work()
-    times = []
-    while (len(times) < 5 and sum(times) < 30) or sum(times) < 2:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return time.perf_counter() - start
 
 
 if __name__ == "__main__":
     job, folder, *numbers = sys.argv[1:]
-    seconds = measure(
-        globals()[job](Path(folder), *(int(n) if n.isdigit() else n for n in numbers))
-    )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(json.dumps([seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)]))
+    work = globals()[job](Path(folder), *(int(n) if n.isdigit() else n for n in numbers))
+    for _ in sys.stdin:
+        with contextlib.redirect_stdout(sys.stderr):
+            seconds = timed(work)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        print(seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024), flush=True)

@@ -1,5 +1,6 @@
 """Prints our times beside those of R's lme4, from data in memory. It needs R with lme4."""
 
+import statistics
 import subprocess
 import tempfile
 from functools import partial
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import polars_sae as sae
-from jobs import measure
+from jobs import timed
 from workloads import units
 
 X = ["x1", "x2", "x5"]
@@ -26,7 +27,8 @@ def in_r(data, call):
 
 def row(label, data, call, model, **options):
     fit = partial(model.fit, data, y="y", x=X, area="area", **options)
-    ours, (theirs, variance) = measure(fit), in_r(data, call)
+    theirs, variance = in_r(data, call)
+    ours = statistics.median(timed(fit) for _ in range(5))
     assert abs(fit().parameters["area_variance"] / variance - 1) < 0.01
     print(f"| {label} | {ours:.3g} | {theirs:.3g} | {theirs / ours:.0f} |", flush=True)
 
