@@ -1,9 +1,7 @@
 //! Keys of one or several columns, which match by value whatever their types.
 
 use num_traits::NumCast;
-use polars::prelude::{
-    AnyValue, Column, CompatLevel, DataType, Field, IntoColumn, PlHashMap, Series,
-};
+use polars::prelude::{AnyValue, Column, CompatLevel, DataType, Field, IntoColumn, Series};
 use polars_arrow::array::{ArrayRef, BooleanArray, PrimitiveArray, Utf8ViewArray};
 use polars_arrow::datatypes::PhysicalType;
 use polars_arrow::with_match_primitive_type_full;
@@ -11,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::codes::{Codes, Kind, MISSING, Value, encode_pairs, rank};
+use super::key_index::KeyIndex;
 use super::selection::Selection;
 use super::stored::StoredKeys;
 use super::table::{Col, type_name};
@@ -77,6 +76,8 @@ impl Keys {
                 let parts = key(item).iter().zip(&self.fields);
                 parts.map(|(value, field)| (rank(&field.dtype, value), value)).collect::<Vec<_>>()
             });
+        } else if items.iter().all(|&item| as_integer(key(item)).is_some()) {
+            items.sort_by_cached_key(|&item| as_integer(key(item)));
         } else {
             items.sort_unstable_by_key(|&item| key(item));
         }
@@ -148,8 +149,8 @@ impl Keys {
     /// Where each of our keys is in `sample`, whose columns must be of the same kinds.
     pub fn positions_in(&self, sample: &Self) -> Result<Vec<Option<usize>>> {
         self.check_kinds(sample)?;
-        let positions: PlHashMap<&Key, usize> = sample.values.iter().zip(0..).collect();
-        Ok(self.values.iter().map(|key| positions.get(key).copied()).collect())
+        let index = KeyIndex::of(sample);
+        Ok(self.values.iter().map(|key| index.get(key)).collect())
     }
 
     /// A key for each response of each, in the further column `response`.
@@ -194,26 +195,10 @@ impl Keys {
     }
 }
 
-/// Finds keys by value, as the keys of batch after batch are gathered.
-#[derive(Default)]
-pub(crate) struct KeyIndex(PlHashMap<Key, usize>);
-
-impl KeyIndex {
-    /// Adds the new ones of `other` to `keys`, which are the same at every call, and gives the place
-    /// of each there.
-    pub fn absorb(&mut self, keys: &mut Keys, other: Keys) -> Vec<usize> {
-        let keys = &mut keys.values;
-        if self.0.is_empty() {
-            self.0.extend(keys.iter().cloned().zip(0..));
-        }
-        let place = |key| {
-            *self.0.entry(key).or_insert_with_key(|key| {
-                keys.push(key.clone());
-                keys.len() - 1
-            })
-        };
-        other.values.into_iter().map(place).collect()
-    }
+/// The key's value, if it is one integer of an ordinary size.
+#[inline]
+pub(super) fn as_integer(key: &[Value]) -> Option<i64> {
+    if let [Value::Whole(value)] = key { i64::try_from(*value).ok() } else { None }
 }
 
 fn text(value: &Value, dtype: &DataType) -> String {

@@ -4,6 +4,7 @@
 //! unoptimised, so they are called only once for a column, or once for an area at most.
 
 pub(crate) mod codes;
+pub(crate) mod key_index;
 pub(crate) mod keys;
 pub(crate) mod layout;
 #[cfg(feature = "lazy")]

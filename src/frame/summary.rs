@@ -4,7 +4,8 @@ use polars::prelude::DataFrame;
 use serde::{Deserialize, Serialize};
 
 use super::codes::MISSING;
-use super::keys::{KeyIndex, Keyed, Keys};
+use super::key_index::KeyIndex;
+use super::keys::{Keyed, Keys};
 use super::layout::{Layout, Reader};
 use super::options::{Input, Nulls};
 use super::screen::{Faults, Rule, Screen};

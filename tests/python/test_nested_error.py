@@ -139,6 +139,13 @@ def test_keys_match_by_value(in_sample, in_census):
     assert_same(got, cast(fit().predict(census=CENSUS), in_census).sort("area"))
 
 
+def test_keys_on_both_sides_of_the_largest_signed_integer():
+    moved = pl.col("area").cast(pl.UInt64) + (2**63 - 5)
+    got = fit(SAMPLE.with_columns(moved)).predict(census=CENSUS.with_columns(moved))
+    assert got["area"].min() < 2**63 < got["area"].max()
+    assert_same(got, fit().predict(census=CENSUS).with_columns(moved))
+
+
 def test_text_keys_do_not_match_numbers():
     with refused(sae.ColumnError, "`area`", "Int64", "String"):
         fit().predict(means=MEANS.cast({"area": pl.String}))

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{NestedErrorOptions, outside_domain};
 use crate::error::Result;
-use crate::frame::keys::{KeyIndex, Keys};
+use crate::frame::key_index::KeyIndex;
+use crate::frame::keys::Keys;
 use crate::frame::layout::{Layout, Terms};
 use crate::frame::numbers::Numbers;
 use crate::frame::options::{Input, Options};

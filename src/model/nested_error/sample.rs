@@ -1,9 +1,8 @@
 //! From a sample's moments or rows to a fitted model that knows its keys and terms.
 
-use polars::prelude::PlHashMap;
-
 use super::{NestedErrorOptions, SampleMoments};
 use crate::error::{Error, Result, Warning, counted};
+use crate::frame::key_index::KeyIndex;
 use crate::frame::keys::{Key, Keyed, Keys};
 use crate::frame::layout::{Layout, Reader, Terms};
 use crate::frame::screen::{Rule, Screen};
@@ -156,24 +155,20 @@ impl UnitFit {
 
 /// Numbers a population's areas and groups, beginning with the sample's. Each has its key's length.
 pub(crate) struct Places {
-    areas: (usize, PlHashMap<Key, usize>),
-    groups: (usize, PlHashMap<Key, usize>),
+    areas: (usize, KeyIndex),
+    groups: (usize, KeyIndex),
 }
 
 impl Places {
     pub fn new(areas: &Keys, groups: &Keys) -> Self {
-        let numbered = |keys: &Keys| {
-            (keys.fields.len(), keys.values.iter().cloned().zip(0..).collect::<PlHashMap<_, _>>())
-        };
+        let numbered = |keys: &Keys| (keys.fields.len(), KeyIndex::of(keys));
         Self { areas: numbered(areas), groups: numbered(groups) }
     }
 
     /// The key begins with the area's columns, and goes on with the subarea's unless it ends there.
     pub fn of(&mut self, key: &Key) -> Place {
-        let number = |(columns, known): &mut (usize, PlHashMap<Key, usize>)| {
-            let next = known.len();
-            Some(*known.entry(key.get(..*columns)?.into()).or_insert(next))
-        };
+        let number =
+            |(columns, known): &mut (usize, KeyIndex)| Some(known.number(key.get(..*columns)?));
         let area = number(&mut self.areas).expect("a key has the area's columns");
         Place { area, group: number(&mut self.groups) }
     }
