@@ -6,6 +6,7 @@ lacks polars-sae, so the libraries are imported where they are used.
 """
 
 import contextlib
+import io
 import resource
 import sys
 import time
@@ -255,7 +256,7 @@ if __name__ == "__main__":
     job, folder, *numbers = sys.argv[1:]
     work = globals()[job](Path(folder), *(int(n) if n.isdigit() else n for n in numbers))
     for _ in sys.stdin:
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(io.StringIO()):
             seconds = timed(work)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         print(seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024), flush=True)

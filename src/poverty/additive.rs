@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::batch::{Batch, Evaluated, Run};
 use super::expected::{Room, Units, add_expected};
 use super::sums::{PerUnit, RUN, add_values};
-use super::world::{Law, SUMMED, World};
+use super::world::{SUMMED, World};
 use crate::error::Result;
 use crate::host::Host;
 use crate::numeric::kernels::{add, vectorised};
@@ -75,57 +75,65 @@ impl CellSums {
 
 /// A thread's room to work in.
 #[repr(align(64))]
-struct Desk([[f64; RUN]; 4], Room, Evaluated);
+struct Desk([[f64; RUN]; 3], Room, Evaluated);
 
 impl Default for Desk {
     fn default() -> Self {
-        Self([[0.0; RUN]; 4], Room::default(), Evaluated::default())
+        Self([[0.0; RUN]; 3], Room::default(), Evaluated::default())
     }
 }
 
 impl Desk {
     fn add_run(&mut self, sums: &mut [f64], batch: &Batch, run: &Run, worlds: &[World]) {
         let Self(columns, room, evaluated) = self;
-        let [fitted, sds, values, spreads] = columns.each_mut().map(|c| &mut c[..run.units.len()]);
+        let [sds, values, spreads] = columns.each_mut().map(|c| &mut c[..run.units.len()]);
         let (weights, lines) = (batch.weights(run), batch.lines(run));
-        let (mut described, mut same_sds) = (None, true);
-        for (world, sums) in worlds.iter().zip(sums.chunks_mut(sums.len() / worlds.len())) {
-            if run.linked {
+        let mut sums = sums.chunks_mut(sums.len() / worlds.len());
+        if run.linked {
+            for (world, sums) in worlds.iter().zip(sums) {
                 let rows = values.iter_mut().zip(batch.sample_rows(run));
                 rows.for_each(|(value, row)| *value = world.observed[row]);
                 add_values(sums, values, weights, &lines);
+            }
+            return;
+        }
+        let kind = |world: &World| (world.predictor.0, world.is_drawn());
+        for alike in worlds.chunk_by(|a, b| kind(a) == kind(b)) {
+            let (fitted, sds) = batch.describe(run, alike[0].predictor, evaluated, sds);
+            let transform = &alike[0].predictor.1.transform;
+            if alike[0].is_drawn() {
+                let (sds, first) = (sds.each_in(spreads), batch.start as usize + run.units.start);
+                for (world, sums) in alike.iter().zip(&mut sums) {
+                    let mut stream = world.seed.child(SUMMED).child(first).stream();
+                    world.errors.draw(fitted, &mut stream, values);
+                    transform.respond(
+                        (fitted, world.effect(run.place).mean),
+                        sds,
+                        &mut stream,
+                        values,
+                    );
+                    add_values(sums, values, weights, &lines);
+                }
                 continue;
             }
-            if described.replace(world.predictor.0) != Some(world.predictor.0) {
-                same_sds = batch.describe(run, world.predictor, evaluated, fitted, sds);
+            for (world, sums) in alike.iter().zip(&mut sums) {
+                let effect = world.effect(run.place);
+                let spread = |sd: f64| (sd * sd + effect.variance()).sqrt();
+                vectorised(
+                    #[inline(always)]
+                    || {
+                        values.iter_mut().zip(fitted).for_each(|(mean, x)| *mean = x + effect.mean);
+                        if let PerUnit::Each(sds) = sds {
+                            spreads.iter_mut().zip(sds).for_each(|(out, &sd)| *out = spread(sd));
+                        }
+                    },
+                );
+                let sds =
+                    sds.same().map_or(PerUnit::Each(&*spreads), |sd| PerUnit::Same(spread(sd)));
+                let units =
+                    Units { means: values, sds, weights, lines: &lines, digits: world.digits };
+                add_expected(sums, transform, &units, room);
             }
-            let (transform, effect) = (&world.predictor.1.transform, world.effect(run.place));
-            if let Law::Drawn(_) = world.law {
-                let first = batch.start as usize + run.units.start;
-                let mut stream = world.seed.child(SUMMED).child(first).stream();
-                world.errors.draw(fitted, &mut stream, values);
-                transform.respond((fitted, effect.mean), sds, &mut stream, values);
-                add_values(sums, values, weights, &lines);
-                continue;
-            }
-            let spread = |sd: f64| (sd * sd + effect.variance()).sqrt();
-            vectorised(
-                #[inline(always)]
-                || {
-                    values.iter_mut().zip(&*fitted).for_each(|(mean, x)| *mean = x + effect.mean);
-                    if !same_sds {
-                        spreads.iter_mut().zip(&*sds).for_each(|(out, &sd)| *out = spread(sd));
-                    }
-                },
-            );
-            let sds =
-                if same_sds { PerUnit::Same(spread(sds[0])) } else { PerUnit::Each(&*spreads) };
-            add_expected(
-                sums,
-                transform,
-                &Units { means: values, sds, weights, lines: &lines, digits: world.digits },
-                room,
-            );
         }
     }
 }

@@ -108,9 +108,10 @@ impl Regressors {
         }
     }
 
-    fn fill(&self, index: usize, units: Range<usize>, room: &mut Values, out: &mut [f64]) {
+    fn values<'a>(&'a self, index: usize, units: Range<usize>, room: &'a mut Values) -> &'a [f64] {
+        let len = units.len();
         let Some(coefficients) = &self.coefficients else {
-            return out.copy_from_slice(&self.columns.col_as_slice(index)[units]);
+            return &self.columns.col_as_slice(index)[units];
         };
         if room.units != units || !room.regressions.contains(&index) {
             (room.units, room.regressions) =
@@ -125,9 +126,7 @@ impl Regressors {
                 (self.columns.get(units, ..), coefficients.get(.., room.regressions.clone()));
             matmul(values, Accum::Replace, terms, coefficients, 1.0, Par::Seq);
         }
-        out.copy_from_slice(
-            &room.values[(index - room.regressions.start) * out.len()..][..out.len()],
-        );
+        &room.values[(index - room.regressions.start) * len..][..len]
     }
 }
 
@@ -198,32 +197,28 @@ impl Batch {
         self.lines.iter().map(|line| line.slice(run.units.clone())).collect()
     }
 
-    /// Writes the units' fitted values and the standard deviations of their errors, under the
-    /// predictor with this index. The result is whether the latter are all the same. The room serves one batch.
-    pub(super) fn describe(
-        &self,
+    /// The units' fitted values and the standard deviations of their errors, under the predictor with
+    /// this index. The room serves one batch.
+    pub(super) fn describe<'a>(
+        &'a self,
         run: &Run,
         (index, predictor): (usize, &Predictor),
-        Evaluated([of_means, of_variances]): &mut Evaluated,
-        fitted: &mut [f64],
-        sds: &mut [f64],
-    ) -> bool {
-        self.x.fill(index, run.units.clone(), of_means, fitted);
+        Evaluated([of_means, of_variances]): &'a mut Evaluated,
+        sds: &'a mut [f64],
+    ) -> (&'a [f64], PerUnit<&'a [f64]>) {
+        let fitted = self.x.values(index, run.units.clone(), of_means);
         match (&predictor.alpha, &self.scales) {
             (Some(alpha), _) => {
-                self.variance_x.fill(index, run.units.clone(), of_variances, sds);
+                sds.copy_from_slice(self.variance_x.values(index, run.units.clone(), of_variances));
                 alpha.to_scales(sds);
             }
             (None, Some(scales)) => sds.copy_from_slice(&scales[run.units.clone()]),
-            (None, None) => {
-                sds.fill(predictor.unit_variance.sqrt());
-                return true;
-            }
+            (None, None) => return (fitted, PerUnit::Same(predictor.unit_variance.sqrt())),
         }
         vectorised(
             #[inline(always)]
             || sds.iter_mut().for_each(|scale| *scale = (*scale * predictor.unit_variance).sqrt()),
         );
-        false
+        (fitted, PerUnit::Each(sds))
     }
 }

@@ -7,7 +7,7 @@ use super::pass::Census;
 use super::statistics::{Evaluator, Statistic};
 use super::study::Reporting;
 use super::sums::RUN;
-use super::world::{EFFECTS, Law, SIMULATED, World};
+use super::world::{EFFECTS, SIMULATED, World};
 use crate::error::Result;
 use crate::host::{Host, Stage};
 use crate::numeric::kernels::add;
@@ -139,7 +139,7 @@ impl<'a> Simulator<'a> {
         let mut stream = world.seed.child(SIMULATED).child(domain).child(simulation).stream();
         let effects = world.seed.child(EFFECTS).child(simulation / 2);
         let sign = if simulation.is_multiple_of(2) { 1.0 } else { -1.0 };
-        let errors = if let Law::Drawn(_) = world.law { world.errors } else { &Errors::Normal };
+        let errors = if world.is_drawn() { world.errors } else { &Errors::Normal };
         let mut room = vec![0.0; 2 * values.len().min(RUN)];
         for &(batch, run) in &self.domains[domain] {
             let len = run.units.len();
@@ -149,12 +149,18 @@ impl<'a> Simulator<'a> {
                 rows.for_each(|(value, row)| *value = world.observed[row]);
                 continue;
             }
-            let (fitted, sds) = room[..2 * len].split_at_mut(len);
-            batch.describe(run, world.predictor, &mut Evaluated::default(), fitted, sds);
+            let ((sds, same), mut evaluated) =
+                (room[..2 * len].split_at_mut(len), Evaluated::default());
+            let (fitted, sds) = batch.describe(run, world.predictor, &mut evaluated, sds);
             let effect = world.effect(run.place);
             let effect = effect.mean + sign * effect.deviation(effects, run.place);
             errors.draw(fitted, &mut stream, part);
-            world.predictor.1.transform.respond((fitted, effect), sds, &mut stream, part);
+            world.predictor.1.transform.respond(
+                (fitted, effect),
+                sds.each_in(same),
+                &mut stream,
+                part,
+            );
         }
     }
 }

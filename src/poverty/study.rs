@@ -139,10 +139,7 @@ impl<'a> Study<'a> {
         let sizes: Vec<_> = cells.iter().map(|cell| cell.size).collect();
         let sizes = reporting.add_up(&sizes, 1);
         let simulator = Simulator::new(&pass.held, reporting, self.statistics, self.own);
-        let simulations = |world: &World| match world.law {
-            Law::Drawn(..) => 1,
-            _ => self.simulations,
-        };
+        let simulations = |world: &World| if world.is_drawn() { 1 } else { self.simulations };
         let (all, mut done) = (worlds.iter().map(simulations).sum(), 0);
         let of_world = |(index, world): (usize, &World)| {
             host.poll()?;

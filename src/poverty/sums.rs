@@ -54,7 +54,18 @@ impl PerUnit<Vec<f64>> {
     }
 }
 
-impl PerUnit<&[f64]> {
+impl<'a> PerUnit<&'a [f64]> {
+    /// A value for each unit. `room` has a place for each.
+    pub fn each_in(self, room: &'a mut [f64]) -> &'a [f64] {
+        match self {
+            Self::Same(value) => {
+                room.fill(value);
+                room
+            }
+            Self::Each(values) => values,
+        }
+    }
+
     #[inline(always)]
     pub fn at(&self, unit: usize) -> f64 {
         match self {

@@ -77,6 +77,10 @@ impl Round<'_> {
 }
 
 impl World<'_> {
+    pub fn is_drawn(&self) -> bool {
+        matches!(self.law, Law::Drawn(_))
+    }
+
     pub fn effect(&self, place: Place) -> Effect {
         let predictor = self.predictor.1;
         match self.law {
