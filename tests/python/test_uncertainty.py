@@ -150,7 +150,8 @@ def test_bootstrap_intervals_follow_a_skewed_error():
     data = areas(100).with_columns(y=(pl.col("y") / 2).exp())
     data = data.with_columns(variance=pl.col("variance") * pl.col("y") ** 2 / 4)
     fitted = fay_herriot(data, transform="log")
-    got, exact = fitted.predict(interval="bootstrap", replicates=1999), fitted.predict()
+    # The mean ratio of the lower ends has a simulation error of 0.006 with 1,999 replicates.
+    got, exact = fitted.predict(interval="bootstrap", replicates=49_999), fitted.predict()
     for end in ["lower", "upper"]:
         assert (got[end] / exact[end]).mean() == pytest.approx(1, abs=0.04)
 
