@@ -148,12 +148,6 @@ def family(rng):
     """A study for `accuracy.py`: each estimator under its own model."""
     own = {"RobustNestedError": plain, "MQuantile": plain, "ModelBasedDirect": plain}
     cases = {label(n, o): (n, o, own.get(n, made_for)) for n, o, made_for, _ in CASES}
-    cases.pop("`InformativeNestedError`, `area_weight`")
-    cases["`InformativeNestedError`"] = (
-        "InformativeNestedError",
-        {"area_weight": "a"},
-        informative_areas,
-    )
     cases |= {
         "`LogisticMixed`": ("LogisticMixed", {}, flags),
         "`PoissonMixed`": ("PoissonMixed", {}, events),
