@@ -5,11 +5,13 @@ The effective size is the least bulk size, by ArviZ, over the areas' values and 
 
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import arviz
 import numpy as np
 import polars as pl
+from jobs import timed
 from polars_sae import bayes
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "python"))
@@ -36,13 +38,12 @@ def against_jags(name, model, data, fit, population):
 
 def sweep(copies):
     """The microseconds of a sweep, from the difference between a long warm-up and a short one."""
-    data, seconds = pl.concat([jags.INCOMES] * copies), []
-    for warmup in (1_000, 201_000):
-        start = time.perf_counter()
-        bayes.Multilevel.fit(
-            data, y="income", x=["rooms", "schooling"], area="county", chains=1, warmup=warmup
-        )
-        seconds.append(time.perf_counter() - start)
+    data = pl.concat([jags.INCOMES] * copies)
+    options = {"y": "income", "x": ["rooms", "schooling"], "area": "county", "chains": 1}
+    seconds = [
+        timed(partial(bayes.Multilevel.fit, data, **options, warmup=warmup))
+        for warmup in (1_000, 201_000)
+    ]
     print(f"{data.height:,} rows: {5 * (seconds[1] - seconds[0]):.1f} microseconds a sweep")
 
 
