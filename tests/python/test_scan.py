@@ -12,7 +12,7 @@ import xlwt
 from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
-from support import quietly, refused
+from support import ROOT, quietly, refused
 
 CLEAN = pl.DataFrame(
     {
@@ -115,6 +115,8 @@ def test_the_last_of_a_million_rows_counts_for_the_type(scan, last, value):
             [1.234, 8],
         ),
         ("a,b\nx,01.5\ny,10.5\n", ["number or a code"], {"types": {"b": "number"}}, [1.5, 10.5]),
+        ("a,b\nx,10\ny,1E1\n", ['"1E1" in row 3'], {"types": {"b": "number"}}, [10, 10]),
+        ("a,b\nx,10\ny,1E1\n", ["or a code"], {"types": {"b": "text"}}, ["10", "1E1"]),
         (
             "a,b\nx,1\nx,-9.0\nx,:\nx,-\nx,:\n",
             ["null_values"],
@@ -304,10 +306,38 @@ def test_workbooks(tmp_path):
         sae.scan(path, types={"number": "text", "text": "text"}).collect().row(0) == ("1.234",) * 2
     )
 
-    old = xlwt.Workbook()
-    sheet = old.add_sheet("data")
-    for i, row in enumerate([header, *CLEAN.rows()], 2):
-        for j, value in enumerate(row, 1):
+
+def test_old_workbooks(tmp_path):
+    book, path = xlwt.Workbook(), tmp_path / "a.xls"
+    book.add_sheet("notes").write(0, 0, "Made by hand")
+    sheet = book.add_sheet("data")
+    for j, name in enumerate([*CLEAN.columns, "day", "urban", "share"], 1):
+        sheet.write(2, j, name)
+    day = datetime.date(2024, 2, 29)
+    for i, (county, *rest) in enumerate(CLEAN.rows(), 3):
+        sheet.write(i, 1, int(county), xlwt.easyxf(num_format_str="00000"))
+        for j, value in enumerate(rest, 2):
             sheet.write(i, j, value)
-    old.save(tmp_path / "a.xls")
-    assert_frame_equal(sae.scan(tmp_path / "a.xls").collect(), CLEAN, check_exact=True)
+        sheet.write(i, 5, day, xlwt.easyxf(num_format_str="DD/MM/YYYY"))
+        sheet.write(i, 6, True)
+    sheet.write(3, 7, 0.5)
+    sheet.row(4).set_cell_error(7, "#DIV/0!")
+    book.save(path)
+    expected = CLEAN.with_columns(day=day, urban=True)
+    assert_frame_equal(sae.scan(path).drop("share").collect(), expected, check_exact=True)
+    with refused(sae.DataError, "#DIV/0!", "row 5", in_query=True):
+        sae.scan(path).collect()
+
+
+@pytest.mark.parametrize("name", ["clean.sas7bdat", "clean.ods"])
+def test_files_that_r_wrote(scan, name):
+    content = (ROOT / "tests" / "python" / "files" / name).read_bytes()
+    assert_frame_equal(scan(content, name), CLEAN)
+    with refused(sae.FileError, name):
+        scan(content[: len(content) // 2], name)
+
+
+def test_a_portable_spss_file(tmp_path):
+    table = CLEAN.select(COUNTY="county", INCOME="mean_income", N="n")
+    pyreadstat.write_por(table, str(tmp_path / "a.por"))
+    assert_frame_equal(sae.scan(tmp_path / "a.por").collect(), table)

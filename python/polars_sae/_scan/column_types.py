@@ -87,6 +87,7 @@ def _plain_counts(column: Column) -> Mapping[str, pl.Expr]:
         "plain": values.cast(pl.Float64, strict=False).count(),
         "grouped": values.str.contains(r"^[-+]?([1-9][0-9]{0,2}\.[0-9]{3}|[0-9]+)$").all(),
         "code": values.str.contains(_CODE).any(),
+        "lettered": values.str.contains("^[0-9]+(E[0-9]+)?$").all(),
     }
 
 
@@ -120,6 +121,10 @@ def _is_code(column: Column) -> bool:
     return column.counts["code"] and column.given != "number"
 
 
+def _as_text(column: Column) -> str:
+    return f'types={{"{column.name}": "text"}}'
+
+
 def _fitting(column: Column, marks: str) -> list[str]:
     """The decimal marks with which all its values are numbers."""
     return [mark for mark in marks if column.counts[mark] == column.counts["filled"]]
@@ -146,6 +151,8 @@ class _Typer:
             return False
         if counts["whole"] == counts["filled"]:
             column.values = column.values.cast(pl.Int64 if counts["filled"] else pl.Float64)
+        elif counts["lettered"] and column.given is None:
+            self._doubt_code(column, column.values.str.contains("E"))
         elif (
             counts["plain"] == counts["filled"]
             and not counts["grouped"]
@@ -159,7 +166,7 @@ class _Typer:
 
     def settle_other(self, column: Column) -> None:
         counts, values = column.counts, column.values
-        as_text = f'types={{"{column.name}": "text"}}'
+        as_text = _as_text(column)
         mostly_numbers = counts["words"] < counts["filled"] and (
             2 * counts["words"] <= counts["filled"] or counts["marks"]
         )
@@ -168,8 +175,7 @@ class _Typer:
         elif counts["boolean"] and column.given is None:
             column.values = values.str.to_lowercase() == "true"
         elif _is_code(column) and any(counts[f"has {m}"] for m in _fitting(column, ".,")):
-            problem = f'may be a number or a code; pass {as_text}, or "number"'
-            self._doubt(column, values.str.contains(_CODE), problem)
+            self._doubt_code(column, values.str.contains(_CODE))
         elif _is_code(column):
             column.values = unguarded(values)
         elif fitting := _fitting(column, self.settings.decimal or ".,"):
@@ -210,6 +216,9 @@ class _Typer:
     def _are_whole(self, values: pl.Expr) -> bool:
         whole = self.rows.select(values.cast(pl.Int64, strict=False).count() == values.count())
         return bool(whole.collect(engine="streaming").item())
+
+    def _doubt_code(self, column: Column, odd: pl.Expr) -> None:
+        self._doubt(column, odd, f'may be a number or a code; pass {_as_text(column)}, or "number"')
 
     def _doubt(self, column: Column, odd: pl.Expr, problem: str) -> None:
         file, row, value = (

@@ -1,6 +1,7 @@
 """A sheet of a workbook, as the text of its cells."""
 
 import datetime
+import io
 import itertools
 import re
 import warnings
@@ -21,8 +22,8 @@ Rows = list[list[object]]
 
 def read(path: Path, settings: Settings) -> Grid:
     with reading(path):
-        is_xml = path.suffix.lower() not in (".xls", ".xlsb", ".ods")
-        values = (_read_xlsx if is_xml else _read_other)(path, settings.sheet)
+        readers = {".xls": _read_xls, ".xlsb": _read_other, ".ods": _read_other}
+        values = readers.get(path.suffix.lower(), _read_xlsx)(path, settings.sheet)
     rows = [[_text(value, settings.decimal or ".") for value in row] for row in values]
     width = max(map(len, rows), default=0)
     rows = [row + [""] * (width - len(row)) for row in rows]
@@ -32,11 +33,14 @@ def read(path: Path, settings: Settings) -> Grid:
     return Grid(path, rows[index], index + 1, cells.lazy(), "")
 
 
+def _is_whole(value: float) -> bool:
+    return value.is_integer() and abs(value) < 2**53
+
+
 def _text(value: object, decimal: str) -> str:
     if isinstance(value, float):
-        whole = value.is_integer() and abs(value) < 2**53
         digits = re.sub(r"^-?[1-9]\d{0,2}\.\d{3}$", rf"\g<0>{EXACT}", repr(value))
-        return str(int(value)) if whole else digits.replace(".", decimal)
+        return str(int(value)) if _is_whole(value) else digits.replace(".", decimal)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return str(value.date())
     return "" if value is None else str(value)
@@ -78,7 +82,7 @@ def _read_xlsx(path: Path, sheet: str | None) -> Rows:
         name = _choose(path, sheet, book.sheetnames, visible)
         rows, blank = [], set()
         for row in book[name].rows:
-            rows.append([_shown(cell) for cell in row])
+            rows.append([_shown(cell.value, cell.number_format) for cell in row])
             stored = (cell for cell in row if cell.value is None and hasattr(cell, "coordinate"))
             blank |= {cell.coordinate for cell in stored if cell.data_type == "n"}
         if blank:
@@ -86,14 +90,14 @@ def _read_xlsx(path: Path, sheet: str | None) -> Rows:
     return rows
 
 
-def _shown(cell: Any) -> object:
+def _shown(value: object, number_format: str) -> object:
     """A code may be a number that only its format gives leading zeros."""
-    if type(cell.value) is not int or cell.value < 0:
-        return cell.value
-    pattern = re.sub(r'_.|\\|"', "", cell.number_format.partition(";")[0])
-    digits = list(str(cell.value).zfill(pattern.count("0")))
+    if type(value) is not int or value < 0:
+        return value
+    pattern = re.sub(r'_.|\\|"', "", number_format.partition(";")[0])
+    digits = list(str(value).zfill(pattern.count("0")))
     if not re.fullmatch("0[-0 ]*0", pattern):
-        return cell.value
+        return value
     shown = [digits.pop() if place == "0" else place for place in reversed(pattern)]
     return "".join(digits + shown[::-1])
 
@@ -108,7 +112,29 @@ def _refuse_uncomputed(path: Path, sheet: Any, blank: set[str]) -> None:
             )
 
 
+def _read_xls(path: Path, sheet: str | None) -> Rows:
+    xlrd = require_extra("xlrd", "excel")
+    book = xlrd.open_workbook(path, formatting_info=True, logfile=io.StringIO())
+
+    def value(cell: Any) -> object:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_NUMBER and _is_whole(cell.value):
+            number_format = book.format_map[book.xf_list[cell.xf_index].format_key]
+            return _shown(int(cell.value), number_format.format_str or "")
+        return cell.value
+
+    visible = {s.name: map(s.row_values, range(s.nrows)) for s in book if not s.visibility}
+    rows = book[_choose(path, sheet, book.sheet_names(), visible)].get_rows()
+    return [[value(cell) for cell in row] for row in rows]
+
+
 def _read_other(path: Path, sheet: str | None) -> Rows:
+    """calamine gives values alone, with no formats."""
     calamine = require_extra("python_calamine", "excel")
     with calamine.CalamineWorkbook.from_path(path) as book:
         shown = calamine.SheetVisibleEnum.Visible
