@@ -14,9 +14,9 @@ use crate::frame::options::{Input, Nulls, inputs, parse};
 use crate::frame::screen::Screen;
 use crate::frame::source::Projection;
 use crate::frame::table::Table;
-use crate::{IndicatorOptions, PredictOptions};
+use crate::{IndicatorOptions, NestedErrorOptions, PredictOptions};
 
-/// Refuses the options of a fit's method that no fit could make right.
+/// Refuses the options of a fit's method that no data could make right. Saving has the fit's own.
 #[pyfunction]
 fn check_method(name: &str, options: &str) -> PyResult<()> {
     Ok(match name {
@@ -27,6 +27,7 @@ fn check_method(name: &str, options: &str) -> PyResult<()> {
         "posterior" => {
             parse(options).and_then(|options: PredictOptions| options.check_bayesian(true))
         }
+        "save_without_rows" => parse::<NestedErrorOptions>(options)?.check_without_rows(),
         _ => Ok(()),
     }?)
 }

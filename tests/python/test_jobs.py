@@ -214,6 +214,15 @@ def test_every_kind_of_step_has_the_columns_that_the_check_foresees(job):
             assert value.collect().height > 0
 
 
+@pytest.mark.parametrize("option", ['weight = "x2"', 'transform = "box_cox"', 'spline = "x1"'])
+def test_a_check_finds_that_a_fit_cannot_be_saved_without_rows(job, command, option):
+    text = JOB.replace(FIT, f"{FIT}{option}\n") + '"m.fit" = { from = "fit", rows = false }'
+    code, message = command("check", text)
+    assert code == 2
+    assert "output `m.fit`" in message
+    assert "needs the sample's rows" in message
+
+
 def test_a_fit_is_saved_by_one_job_and_used_by_another(job, command):
     assert command("run", JOB + '"out/m.fit" = { from = "fit", rows = false }') == (0, "")
     first = output(job)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 from collections.abc import Callable, Iterator
+from types import MethodType
 from typing import Any, cast
 
 import polars as pl
@@ -14,7 +15,7 @@ from polars_sae._job import calls
 from polars_sae._job.chain import Chain
 from polars_sae._job.file import Job, Options, words_in
 from polars_sae._job.log import Log, ours
-from polars_sae._options import check_columns
+from polars_sae._options import check_columns, to_json
 from polars_sae._source import Source
 from polars_sae.bayes._posterior import BayesFit
 
@@ -47,6 +48,14 @@ class Unknown(Exception):
     """A step needs a table whose columns only the data can tell."""
 
 
+class _Options:
+    """Stands for a model's class, and gives the options that its `fit` would send to Rust."""
+
+    @staticmethod
+    def _fit(_: object, options: Options, *__: object) -> object:
+        return json.loads(to_json(options))
+
+
 class _Unfitted:
     """Stands for the native half of a fit, and only checks what its methods are given."""
 
@@ -58,7 +67,7 @@ class _Unfitted:
         columns = dict.fromkeys(["estimate", "std_error", "statistic", "p_value"], _NUMBER)
         facts = json.dumps(record | {"parameters": [], "on_boundary": False})
         coefficients = pl.DataFrame(schema={"term": pl.String(), **columns})
-        return facts, json.dumps(self.options, default=str), coefficients, ""
+        return facts, json.dumps(self.options), coefficients, ""
 
     def __getattr__(self, method: str) -> Callable[..., None]:
         def check(*arguments: object) -> None:
@@ -115,9 +124,13 @@ class Rehearsal(Chain):
             self._tables[id(value)] = data
         return value
 
+    def check_without_rows(self, step: str) -> None:
+        _native.check_method("save_without_rows", json.dumps(self.fit("from", step).options))
+
     def _planned(self, owner: Any, function: calls.Function, arguments: Options) -> object:
         if isinstance(owner, type):
-            return owner(_Unfitted(calls.with_defaults(function, arguments)))
+            options = cast(MethodType, function).__func__(_Options, **arguments)
+            return owner(_Unfitted(options))
         if calls.result_type(function) is type(owner):
             return owner
         if function.__name__ not in _OWN or isinstance(owner, BayesFit):

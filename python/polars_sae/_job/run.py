@@ -14,6 +14,7 @@ from polars_sae._job.file import Job
 from polars_sae._job.log import Log
 from polars_sae._job.manifest import Manifest
 from polars_sae._job.rehearsal import Rehearsal, Unknown
+from polars_sae._options import names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +55,8 @@ def check(path: Path, log: Log) -> Checked:
     for name, options in job.outputs.items():
         with log.place(f"output `{name}`"), contextlib.suppress(Unknown):
             outputs.writer(rehearsal, job.locate(name), options)
+            if options.get("rows") is False:
+                rehearsal.check_without_rows(*names("from", options["from"]))
     outputs.check_paths(job, [*(each.files for each in inputs.values()), *rehearsal.files])
     return Checked(job, inputs, rehearsal)
 

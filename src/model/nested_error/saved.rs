@@ -1,6 +1,6 @@
 //! What a saved nested-error fit holds: the sample's moments, its rows, or both.
 
-use super::{Intercepts, NestedError, SampleMoments};
+use super::{Intercepts, NestedError, NestedErrorOptions, SampleMoments};
 use crate::error::{Error, Result};
 use crate::model::catalogue::to_json;
 use crate::model::saved::{Data, to_bytes, write};
@@ -17,15 +17,20 @@ impl NestedError {
     }
 }
 
+impl NestedErrorOptions {
+    pub(crate) fn check_without_rows(&self) -> Result<()> {
+        let refusal = || Error::option("rows", format!("cannot be false, since {NEEDS_ROWS}"));
+        self.fits_moments().then_some(()).ok_or_else(refusal)
+    }
+}
+
 impl Intercepts {
     pub(super) fn saved_data(&self, rows: bool) -> Result<Data> {
         let (fit, rows) = (&self.fit, self.rows.clone().filter(|_| rows));
         if rows.is_some() && self.options.keeps_rows() {
             return Ok(Data { rows, ..Data::default() });
-        } else if !self.options.fits_moments() {
-            let problem = format!("cannot be false, since {NEEDS_ROWS}");
-            return Err(Error::option("rows", problem));
         }
+        self.options.check_without_rows()?;
         let means = || fit.model.direct().0.iter().map(|group| group.mean()).collect();
         let moments = SampleMoments {
             groups: fit.groups.clone(),
@@ -39,5 +44,6 @@ impl Intercepts {
     }
 }
 
-pub(super) const NEEDS_ROWS: &str = "a fit with a `weight`, a `unit` key, `variance_x` or any \
-                                     transform but \"log\" needs the sample's rows";
+pub(super) const NEEDS_ROWS: &str = "a fit with a `weight`, a `unit` key, `variance_x`, \
+                                     `random_slopes`, a `spline` or any transform but \"log\" needs \
+                                     the sample's rows";
