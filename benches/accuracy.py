@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import polars_sae as sae
 from studies.areas import correlated, fay_herriot, resampling, variants
-from studies.bayes import bayesian
+from studies.bayes import bayesian, disease_maps
 from studies.traditional import demographic, shrinkage, survey
 from studies.units import nested_error, poverty, pseudo_eblup
 from unit_family import family
@@ -47,7 +47,7 @@ if __name__ == "__main__":
     )
     studies = {
         study.__name__: study
-        for study in (*quick, correlated, resampling, poverty, bayesian, family)
+        for study in (*quick, correlated, resampling, poverty, bayesian, disease_maps, family)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(studies), help=", ".join(studies))
@@ -57,5 +57,5 @@ if __name__ == "__main__":
     print("| estimator | MSE ratio | coverage | unsampled: MSE ratio | unsampled: coverage |")
     print("| --- | ---: | ---: | ---: | ---: |")
     for study in map(studies.get, options.names):
-        share = 1 if study in quick else {bayesian: 10, family: 20}.get(study, 5)
+        share = 1 if study in quick else {bayesian: 10, disease_maps: 10, family: 20}.get(study, 5)
         summarise(study(np.random.default_rng(1)), options.replicates // share)

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import polars_sae as sae
 
-from studies import AREAS, SAMPLED
+from studies import AREAS, SAMPLED, grid
 
 
 def fay_herriot(rng):
@@ -141,14 +141,8 @@ def resampling(rng):
 
 
 def correlated(rng):
-    """Areas in a grid of 5 by 15, of which random ones are unsampled; and five periods."""
-    grid = rng.permutation(AREAS).reshape(5, -1)
-    a, b = np.append(grid[:, :-1], grid[:-1]), np.append(grid[:, 1:], grid[1:])
-    neighbors, w = (
-        pl.DataFrame({"area": np.append(a, b), "neighbor": np.append(b, a)}),
-        np.zeros((AREAS, AREAS)),
-    )
-    w[a, b] = w[b, a] = 1
+    """Areas in a grid, and five periods."""
+    neighbors, w = grid(rng)
     spread = np.linalg.inv(np.eye(AREAS) - 0.6 * w / w.sum(1)[:, None])
     shape, lags = (AREAS, 5), np.abs(np.subtract.outer(range(5), range(5)))
     x, variance = rng.normal(size=shape), rng.uniform(0.3, 2, shape)

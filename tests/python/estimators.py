@@ -9,7 +9,7 @@ from functools import partial
 
 import polars as pl
 import polars_sae as sae
-from support import TERMS, X, areas, counts, means_of, units
+from support import TERMS, X, areas, counts, means_of, quietly, units
 
 PREDICT = {"mse", "level", "quantity", "seed", "replicates", "census_weight", "interval"}
 
@@ -30,7 +30,8 @@ class Estimator:
     squared: tuple = ()
     #: Whether it runs inside Polars, which has its own class of error.
     in_query: bool = False
-    #: Which of these it has. It reads its "keys" itself, and its intervals are "normal".
+    #: Which of these it has. It reads its "keys" itself, its intervals are "normal", and its
+    #: estimates come from "chains".
     traits: tuple = ("covariates", "keys", "area_effects", "normal")
     #: Whether its MSE is simulated, and so depends on the order of the rows.
     resampled: bool = False
@@ -185,6 +186,22 @@ def of_family(model, frames, options, traits=(), own=(), resampled=True, name=""
     )
 
 
+def of_chains(name, frames, run, options, squared=(), traits=(), own=(), **fixed):
+    def short(*frames, **given):
+        with quietly():
+            return run(*frames, **fixed | {"chains": 2, "draws": 500, "warmup": 300} | given)
+
+    return Estimator(
+        f"bayes.{name}",
+        frames,
+        short,
+        UNCERTAINTY | {"interval": ["highest_density"], "prior": [{"half_normal": 0.01}]} | options,
+        squared,
+        traits=("covariates", "keys", "chains", *traits),
+        own_columns=["direct", "synthetic", *own, "mc_error", "ess_bulk", "ess_tail", "r_hat"],
+    )
+
+
 def population_means(census, options):
     return means_of(census.lazy().collect(), options["area"])
 
@@ -316,6 +333,43 @@ ESTIMATORS = [
             (sae.bayes.NestedError, units, nested_error_census, ()),
         ]
     ),
+    *(
+        of_chains(
+            name,
+            lambda: [areas()],
+            partial(fay_herriot_class, model=model),
+            {"n": ["x2"]},
+            ("variance",),
+            own=own,
+            **fixed,
+        )
+        for name, model, own, fixed in [
+            ("FayHerriot-t", sae.bayes.FayHerriot, ["outlier_weight"], {"t_effects": 5}),
+            ("Unmatched", sae.bayes.Unmatched, [], {}),
+        ]
+    ),
+    *(
+        of_chains(
+            model.__name__, lambda: [counts(30)], of_counts(model, size), {}, traits=["counts"]
+        )
+        for model, size in [
+            (sae.bayes.PoissonLognormal, "exposure"),
+            (sae.bayes.BinomialLogit, "trials"),
+        ]
+    ),
+    of_chains(
+        "Multilevel",
+        changed_units(),
+        partial(nested_error_census, model=sae.bayes.Multilevel),
+        {"quantity": ["total"], "error_variance": ["random"], "prior": ["you_rao"]},
+    ),
+    of_chains(
+        "LogisticMixed",
+        FLAGS,
+        partial(nested_error_census, model=sae.bayes.LogisticMixed),
+        {"quantity": ["total"]},
+        traits=["counts"],
+    ),
     of_family(sae.LogisticMixed, FLAGS, COUNTS, ["counts"]),
     of_family(
         sae.PoissonMixed, changed_units(y=(pl.col("k") * (1.5 + WAVE)).round()), COUNTS, ["counts"]
@@ -337,6 +391,15 @@ ESTIMATORS = [
         resampled=False,
         name="-slopes",
         random_slopes="x1",
+    ),
+    of_family(
+        sae.NestedError,
+        changed_units(y=Y + 2 * (2 * pl.col("x1")).sin()),
+        {"knots": [4]},
+        ["normal"],
+        ["shrinkage"],
+        name="-spline",
+        spline="x1",
     ),
     Estimator("nested_error", units, nested_error_expression, UNIT_OPTIONS, in_query=True),
     Estimator(

@@ -43,11 +43,25 @@ def run(estimator, frames):
     return run
 
 
+def assert_same_posterior(got, expected):
+    """A last digit sends a chain elsewhere, so two runs agree only to their Monte Carlo errors."""
+    exact = [*expected.columns[: expected.columns.index("estimate")], "n", "sampled", "direct"]
+    assert got.schema == expected.schema
+    assert_close(got[exact], expected[exact])
+    error = np.hypot(got["mc_error"], expected["mc_error"])
+    assert ((got["estimate"] - expected["estimate"]).abs() <= 5 * error).all()
+    widths = [(result["upper"] - result["lower"]).mean() for result in (got, expected)]
+    for ours, theirs in [widths, (got["mse"].median(), expected["mse"].median())]:
+        assert ours == pytest.approx(theirs, rel=0.2, abs=0)
+
+
 @pytest.fixture
 def assert_same(estimator):
     """`drawn_again` is whether a bootstrap's random numbers fall to other rows."""
 
     def check(got, expected, tolerance=0, drawn_again=False):
+        if "chains" in estimator.traits:
+            return assert_same_posterior(got, expected)
         simulated = ["mse", "cv", "lower", "upper"] if drawn_again and estimator.resampled else []
         assert_close(
             got.drop(simulated), expected.drop(simulated), max(tolerance, estimator.tolerance)
@@ -87,9 +101,9 @@ def test_cv_and_interval_follow_from_the_mse(run, level):
     np.testing.assert_allclose(result["upper"], upper, rtol=1e-9)
 
 
-def test_without_an_mse_its_columns_are_null(run, expected, assert_same):
+def test_without_an_mse_its_columns_are_null(estimator, run, expected):
     nulls = [pl.lit(None, pl.Float64).alias(name) for name in ["mse", "cv", "lower", "upper"]]
-    assert_same(run(mse=None)[COMMON], expected.with_columns(nulls)[COMMON])
+    assert_close(run(mse=None)[COMMON], expected.with_columns(nulls)[COMMON], estimator.tolerance)
 
 
 @pytest.mark.needs("area_effects")
@@ -101,14 +115,14 @@ def test_an_unsampled_area_gets_the_synthetic_estimate(expected):
     assert unsampled["mse"].min() > sampled["mse"].median()
 
 
-def test_every_option_changes_the_result(estimator, run, expected, assert_same):
+def test_every_option_changes_the_result(estimator, run, expected):
     results = [expected]
     for name, values in estimator.options.items():
         for value in values:
             result = run(**{name: value})
             for earlier in results:
                 with pytest.raises(AssertionError):
-                    assert_same(result, earlier, 1e-6)
+                    assert_close(result, earlier, max(1e-6, estimator.tolerance))
             results.append(result)
 
 
@@ -272,7 +286,7 @@ def test_a_change_of_units_changes_nothing_else(estimator, run, unit, assert_sam
     if "counts" in estimator.traits:
         return assert_same(run(derive(pl.col("x1") / unit)), run())
     squared = [pl.col(name) * unit**2 for name in estimator.squared]
-    linear = pl.col("^(estimate|lower|upper|direct|synthetic)$")
+    linear = pl.col("^(estimate|lower|upper|direct|synthetic|mc_error)$")
     for options in [{}, *({"method": method} for method in estimator.options.get("method", []))]:
         got = run(derive(pl.col("y") * unit, pl.col("x1") / unit, *squared), **options)
         assert_same(got, run(**options).with_columns(linear * unit, pl.col("mse") * unit**2))
