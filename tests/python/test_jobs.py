@@ -160,6 +160,8 @@ means = "in/means.csv"
 fh = { call = "FayHerriot.fit", data = "areas", y = "y", variance = "variance", area = "area" }
 plain = { call = "fh.predict", mse = "none" }
 groups = { call = "fh.predict", areas = "areas", by = "zone", size = "variance" }
+whole = { call = "fh.predict", by = [], filter = "size > 0" }
+met = { call = "fh.predict", areas = "areas", by = "zone", benchmark = [] }
 terms = "fh.coefficients"
 gal = { call = "neighbors", source = "in/near.gal" }
 sar = { call = "SpatialFayHerriot.fit", data = "areas", y = "y", variance = "variance", area = "area", neighbors = "gal" }
@@ -168,6 +170,7 @@ ry = { call = "RaoYu.fit", data = "panel", y = "y", variance = "variance", area 
 years = "ry.predict"
 mv = { call = "MultivariateFayHerriot.fit", data = "areas", y = ["y", "x1"], variance = ["variance", "variance"], area = "area" }
 responses = "mv.predict"
+each = { call = "mv.predict", areas = "areas", by = ["zone", "response"], mse = "none" }
 pg = { call = "PoissonGamma.fit", data = "counts", y = "y", exposure = "size", area = "area" }
 rates = { call = "pg.predict", replicates = 5 }
 unit = { call = "NestedError.fit", data = "sample", y = "y", x = ["x1", "zone"], area = "area" }
@@ -178,6 +181,8 @@ shares = { call = "design.proportion", y = "zone" }
 medians = { call = "design.quantile", y = "y", q = [0.25, 0.5], by = "zone" }
 greg = { call = "design.greg", y = "y", x = "x1", by = "area", census = "census" }
 raked = { call = "design.calibrate", totals = { zone = { coast = 50, hill = 60, plain = 70 } } }
+known = { call = "sql", query = "SELECT SUM(x2) AS x2, COUNT(*) AS size FROM census" }
+scaled = { call = "design.calibrate", totals = "known", size = "size" }
 weights = { call = "raked.weights", keep = "area" }
 totals = { call = "raked.total", y = "y" }
 parts = { call = "moments", data = "sample", y = "y", x = "x1", group_by = ["area", "zone"] }
@@ -212,6 +217,38 @@ def test_every_kind_of_step_has_the_columns_that_the_check_foresees(job):
         if isinstance(value, pl.LazyFrame):
             assert value.collect_schema().items() <= foreseen.collect_schema().items(), name
             assert value.collect().height > 0
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        'call = "join", data = "robust", other = "gamma", on = "area"',
+        'call = "sql", query = "SELECT * FROM robust UNION ALL SELECT * EXCLUDE (shrinkage) FROM estimates"',  # noqa: E501
+    ],
+)
+def test_a_column_that_a_model_lacks_stops_no_job(command, step):
+    steps = f"""
+        [steps]
+        other = {{ call = "ModelBasedDirect.fit", data = "sample", y = "y", area = "area" }}
+        robust = {{ call = "other.predict", census = "census" }}
+        fit = {{ call = "NestedError.fit", data = "sample", y = "y", area = "area" }}
+        estimates = {{ call = "fit.predict", census = "census" }}
+        gamma = {{ call = "sql", query = "SELECT area, shrinkage FROM estimates" }}
+        both = {{ {step} }}
+        [outputs]
+        "out/a.parquet" = "both"
+    """
+    assert command("run", INPUTS + steps)[0] == 0
+
+
+def test_a_doubtful_column_stops_only_a_job_that_reads_it(job, command):
+    odd = pl.when(pl.int_range(pl.len()) == 3).then(pl.lit("n.d.")).otherwise(pl.lit("1"))
+    SAMPLE.with_columns(total=odd, cv=odd).write_csv(job.parent / "in" / "sample.csv")
+    unread = 'census = "census"\nquantity = "total"\nfilter = "cv < 9"\n'
+    assert command("run", JOB.replace('census = "census"\n', unread)) == (0, "")
+    code, message = command("check", JOB.replace('y = "y"', 'y = "total"'))
+    assert code == 3
+    assert 'input `sample`: column `total` has "n.d."' in message
 
 
 @pytest.mark.parametrize("option", ['weight = "x2"', 'transform = "box_cox"', 'spline = "x1"'])
@@ -258,6 +295,7 @@ def test_a_fit_is_saved_by_one_job_and_used_by_another(job, command):
         ('data = "sample"', 'data = "estimates"', 2, ["no input or earlier step"]),
         ('census = "census"\n', 'census = "census"\nlevel = 95\n', 2, ["`level`"]),
         ('census = "census"\n', 'census = "census"\nby = "state"\n', 3, ["`state`"]),
+        ('census = "census"\n', 'census = "census"\nby = "zone"\n', 3, ["`zone`", "`areas`"]),
         ('census = "census"\n', 'census = "census"\nfilter = "cw < 1"\n', 3, ["`cw`"]),
         ('census = "census"\n', 'census = "census"\nfilter = "cv <"\n', 2, ["`filter`"]),
         ('census = "census"\n', 'census = "census"\nfilter = "cv"\n', 2, ["true or false"]),

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from collections.abc import Callable, Iterator
 from types import MethodType
 from typing import Any, cast
@@ -11,11 +12,11 @@ import polars as pl
 from polars_sae import _native
 from polars_sae._errors import ConvergenceError, DataError, ModelError
 from polars_sae._fit import Fit, compare
-from polars_sae._job import calls
+from polars_sae._job import calls, tables
 from polars_sae._job.chain import Chain
 from polars_sae._job.file import Job, Options, words_in
 from polars_sae._job.log import Log, ours
-from polars_sae._options import check_columns, to_json
+from polars_sae._options import check_columns, names, to_json
 from polars_sae._source import Source
 from polars_sae.bayes._posterior import BayesFit
 
@@ -42,6 +43,9 @@ _OWN: dict[str, dict[str, pl.DataType]] = {
     "greg": _ASSISTED,
     "synthetic": _ASSISTED,
 }
+
+#: Those of them that some models lack.
+_UNSURE = {"shrinkage", "synthetic", "size", "unbenchmarked"}
 
 
 class Unknown(Exception):
@@ -85,10 +89,14 @@ class Rehearsal(Chain):
         self.unknown: list[str] = []
         #: The data of each fit and survey, by its identity.
         self._tables: dict[int, pl.LazyFrame] = {}
+        #: Columns that some result has here, and may lack in a run.
+        self._guessed: set[str] = set()
 
     def step(self, name: str, options: Options) -> object:
         try:
-            if any(word in self.unknown for word in words_in("query", options.get("query"))):
+            words = set(words_in("query", options.get("query")))
+            stacks = re.search(r"(?i)\b(union|except|intersect)\b", " ".join(words))
+            if words & set(self.unknown) or (stacks and self._guessed):
                 raise Unknown
             value = super().step(name, options)
         except Unknown:
@@ -109,7 +117,7 @@ class Rehearsal(Chain):
 
     def call(self, function: calls.Function, arguments: Options) -> object:
         owner: Any = getattr(function, "__self__", None)
-        if function is compare:
+        if function is compare or (function is tables.join and self._may_clash(arguments)):
             raise Unknown
         try:
             if isinstance(owner, Fit) and not isinstance(owner._native, _Unfitted):
@@ -124,6 +132,12 @@ class Rehearsal(Chain):
             self._tables[id(value)] = data
         return value
 
+    def _may_clash(self, join: Options) -> bool:
+        """Whether the tables share columns, but only guessed ones."""
+        left, right = (set(join[side].collect_schema()) for side in ("data", "other"))
+        shared = (left & right) - set(names("on", join["on"]))
+        return bool(shared) and shared <= self._guessed and not join.get("suffix")
+
     def check_without_rows(self, step: str) -> None:
         _native.check_method("save_without_rows", json.dumps(self.fit("from", step).options))
 
@@ -135,9 +149,16 @@ class Rehearsal(Chain):
             return owner
         if function.__name__ not in _OWN or isinstance(owner, BayesFit):
             raise Unknown
-        return _estimates(
-            owner.options, self._tables.get(id(owner)), arguments, _OWN[function.__name__]
-        )
+        own = _own_columns(function.__name__, arguments)
+        self._guessed |= own.keys() & _UNSURE
+        return _estimates(owner.options, self._tables.get(id(owner)), arguments, own)
+
+
+def _own_columns(method: str, arguments: Options) -> dict[str, pl.DataType]:
+    own = _OWN[method]
+    if method == "predict" and "by" in arguments:
+        own = {"size": _NUMBER, "mse_fallback": pl.Boolean()}
+    return own | ({"unbenchmarked": _NUMBER} if "benchmark" in arguments else {})
 
 
 def _estimates(
@@ -161,21 +182,23 @@ def _estimates(
         check_columns([*needs[name][0], *needs[name][1]], frame.collect_schema().names(), what)
         _native.check_population(Source(reference), Source(frame), what, *needs[name])
         frames |= frame.collect_schema()
-    wanted = columns(arguments, "by", "size", "census_weight")
     if sample is None and not {"census", "means"} & set(arguments):
         raise Unknown
-    check_columns(wanted, list(frames), "the tables that it is given")
+    inner = columns(model, "time") + (["response"] if isinstance(model.get("y"), list) else [])
+    frames = {"response": pl.String()} | frames
+    check_columns(
+        columns(arguments, "by", "size", "census_weight"),
+        list(frames),
+        "the tables that it is given",
+    )
     if "differences" in arguments:
         raise Unknown
-    by = columns(arguments, "by") if "by" in arguments else columns(model, "area", "subarea")
-    schema = {key: frames[key] for key in [*by, *columns(model, "time")] if key in frames}
-    if "mse_fallback" in own and "by" in arguments:
-        sized = {"size": _NUMBER} if {"size", "census"} & set(arguments) else {}
-        own = sized | {"mse_fallback": pl.Boolean()}
-    elif "mse_fallback" in own and "benchmark" in arguments:
-        own = own | {"unbenchmarked": _NUMBER}
-    if isinstance(model.get("y"), list):
-        schema["response"] = pl.String()
+    own_keys = columns(model, "area", "subarea")
+    by = columns(arguments, "by") if "by" in arguments else own_keys
+    if "mse_fallback" in own:
+        regions = arguments["areas"].collect_schema().names() if "areas" in arguments else []
+        check_columns(by, [*own_keys, *inner, *regions], "the model's keys or `areas`")
+    schema = {key: frames[key] for key in [*by, *inner] if key in frames}
     return pl.DataFrame(schema=schema | _COMMON | own)
 
 

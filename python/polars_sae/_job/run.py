@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
 
 import polars as pl
 
-from polars_sae._errors import DataError
+from polars_sae._errors import DataError, SaeError
 from polars_sae._fit import load
 from polars_sae._job import outputs
 from polars_sae._job.chain import Chain, Input, open_input, words_of_fits
@@ -34,24 +35,14 @@ def check(path: Path, log: Log) -> Checked:
     for name, options in job.inputs.items():
         with log.place(f"input `{name}`", options["path"]):
             inputs[name] = open_input(job, options, words)
+    schemas = {name: each.frame.collect_schema() for name, each in inputs.items()}
     for name, each in inputs.items():
-        # If another input has the column too, only a run can tell which is meant.
-        others = [
-            c
-            for k, other in inputs.items()
-            if k != name
-            for c in other.frame.collect_schema()
-            if c not in other.doubts
-        ]
-        for column in (
-            column for column in each.doubts if column in words and column not in others
-        ):
-            with log.place(f"input `{name}`"):
-                raise DataError(each.doubts[column])
+        for column in each.doubts:
+            if column in words and _reads(job, schemas, name, column):
+                with log.place(f"input `{name}`"):
+                    raise DataError(each.doubts[column])
 
-    rehearsal = Rehearsal(job, log)
-    with log.muted():
-        rehearsal.run({k: pl.LazyFrame(schema=v.frame.collect_schema()) for k, v in inputs.items()})
+    rehearsal = _rehearse(job, schemas, log)
     for name, options in job.outputs.items():
         with log.place(f"output `{name}`"), contextlib.suppress(Unknown):
             outputs.writer(rehearsal, job.locate(name), options)
@@ -59,6 +50,28 @@ def check(path: Path, log: Log) -> Checked:
                 rehearsal.check_without_rows(*names("from", options["from"]))
     outputs.check_paths(job, [*(each.files for each in inputs.values()), *rehearsal.files])
     return Checked(job, inputs, rehearsal)
+
+
+def _rehearse(job: Job, schemas: Mapping[str, pl.Schema], log: Log) -> Rehearsal:
+    rehearsal = Rehearsal(job, log)
+    with log.muted():
+        rehearsal.run({name: pl.LazyFrame(schema=schema) for name, schema in schemas.items()})
+    return rehearsal
+
+
+def _reads(job: Job, schemas: Mapping[str, pl.Schema], input: str, column: str) -> bool:
+    """Whether the job would miss this column of an input."""
+
+    def fault(schema: pl.Schema) -> str:
+        try:
+            _rehearse(job, {**schemas, input: schema}, Log(verbose=False))
+        except (SaeError, pl.exceptions.PolarsError) as error:
+            return str(error)
+        return ""
+
+    without = fault(pl.Schema(item for item in schemas[input].items() if item[0] != column))
+    named = any(f"{mark}{column}{mark}" in without for mark in "`\"'")
+    return named and without != fault(schemas[input])
 
 
 def run(path: Path, log: Log) -> list[Path]:

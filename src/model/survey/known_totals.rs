@@ -88,7 +88,9 @@ impl KnownTotals {
         let mut wanted = [options.by.clone(), inputs(&names)].concat();
         let frame = Projection::new(source, "`totals`", &mut wanted)?.collect()?;
         let table = Table::of_frame(&frame);
-        if options.by.is_empty() && table.height != 1 {
+        if options.by.is_empty() && table.height == 0 {
+            return Err(Error::data(&names[0], "of `totals` has no rows"));
+        } else if options.by.is_empty() && table.height > 1 {
             return Err(Error::option(
                 "by",
                 format!("is needed, since `totals` has {} rows", table.height),
