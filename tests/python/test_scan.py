@@ -117,6 +117,7 @@ def test_the_last_of_a_million_rows_counts_for_the_type(scan, last, value):
         ("a,b\nx,01.5\ny,10.5\n", ["number or a code"], {"types": {"b": "number"}}, [1.5, 10.5]),
         ("a,b\nx,10\ny,1E1\n", ['"1E1" in row 3'], {"types": {"b": "number"}}, [10, 10]),
         ("a,b\nx,10\ny,1E1\n", ["or a code"], {"types": {"b": "text"}}, ["10", "1E1"]),
+        ("a,b\nx,-9\ny,1e1\n", ["or a code"], {"types": {"b": "text"}}, ["-9", "1e1"]),
         (
             "a,b\nx,1\nx,-9.0\nx,:\nx,-\nx,:\n",
             ["null_values"],
@@ -311,7 +312,7 @@ def test_old_workbooks(tmp_path):
     book, path = xlwt.Workbook(), tmp_path / "a.xls"
     book.add_sheet("notes").write(0, 0, "Made by hand")
     sheet = book.add_sheet("data")
-    for j, name in enumerate([*CLEAN.columns, "day", "urban", "share"], 1):
+    for j, name in enumerate([*CLEAN.columns, "day", "urban", "share", "hour"], 1):
         sheet.write(2, j, name)
     day = datetime.date(2024, 2, 29)
     for i, (county, *rest) in enumerate(CLEAN.rows(), 3):
@@ -320,13 +321,51 @@ def test_old_workbooks(tmp_path):
             sheet.write(i, j, value)
         sheet.write(i, 5, day, xlwt.easyxf(num_format_str="DD/MM/YYYY"))
         sheet.write(i, 6, True)
+        sheet.write(i, 8, datetime.time(8, 30), xlwt.easyxf(num_format_str="hh:mm"))
     sheet.write(3, 7, 0.5)
     sheet.row(4).set_cell_error(7, "#DIV/0!")
     book.save(path)
-    expected = CLEAN.with_columns(day=day, urban=True)
+    expected = CLEAN.with_columns(day=day, urban=True, hour=pl.lit("08:30:00"))
     assert_frame_equal(sae.scan(path).drop("share").collect(), expected, check_exact=True)
     with refused(sae.DataError, "#DIV/0!", "row 5", in_query=True):
         sae.scan(path).collect()
+    assert (
+        sae.scan(path.rename(tmp_path / "a.dat"), format="excel").select("n").collect().height == 4
+    )
+
+
+@pytest.mark.parametrize(
+    ("number_format", "values"),
+    [
+        *(
+            (each, ["01001", "06037"])
+            for each in ["[$-409]00000", "0####", "#00000", r"00\.000", '"0"#', r"\0General"]
+        ),
+        (r"00\-000", ["01-001", "06-037"]),
+        (r"[<=5000]00000;00000\-0000", ["01001", "00000-6037"]),
+        *((each, [1001, 6037]) for each in ["00.00", "#,##0", "# ##0", '0"000"', "00", "00%", "@"]),
+    ],
+)
+def test_a_format_gives_a_code_its_zeros_and_leaves_a_number_alone(tmp_path, number_format, values):
+    book = openpyxl.Workbook()
+    for row in [["a", "b"], [1001, 1], [6037, 2]]:
+        book.active.append(row)
+    for cell in book.active["A"]:
+        cell.number_format = number_format
+    book.save(tmp_path / "a.xlsx")
+    assert sae.scan(tmp_path / "a.xlsx").collect()["a"].to_list() == values
+
+
+def test_a_hidden_sheet_is_read_only_by_name(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "a.xlsx"
+    for row in [["a", "b"], [1, 2]]:
+        book.active.append(row)
+    book.active.sheet_state = "hidden"
+    book.active = book.create_sheet("empty")
+    book.save(path)
+    with refused(sae.FileError, "empty"):
+        sae.scan(path)
+    assert sae.scan(path, sheet="Sheet").collect().rows() == [(1, 2)]
 
 
 @pytest.mark.parametrize("name", ["clean.sas7bdat", "clean.ods"])

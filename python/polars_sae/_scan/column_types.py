@@ -20,6 +20,9 @@ _SIGN = "[-+\u2212]?"
 #: A leading zero, or more digits than a number can hold.
 _CODE = "^(0[0-9]|[0-9]{19,}$)"
 
+#: A whole number, or a code that would pass for a power of ten. Programs write `1e+05` or `1e21`.
+_LETTERED = "^-?[0-9]+(E[0-9]+|e[0-9])?$"
+
 
 def _number(decimal: str) -> str:
     """The other mark, spaces and apostrophes may group thousands, also in the Indian way."""
@@ -87,7 +90,7 @@ def _plain_counts(column: Column) -> Mapping[str, pl.Expr]:
         "plain": values.cast(pl.Float64, strict=False).count(),
         "grouped": values.str.contains(r"^[-+]?([1-9][0-9]{0,2}\.[0-9]{3}|[0-9]+)$").all(),
         "code": values.str.contains(_CODE).any(),
-        "lettered": values.str.contains("^[0-9]+(E[0-9]+)?$").all(),
+        "lettered": values.str.contains(_LETTERED).all(),
     }
 
 
@@ -152,7 +155,7 @@ class _Typer:
         if counts["whole"] == counts["filled"]:
             column.values = column.values.cast(pl.Int64 if counts["filled"] else pl.Float64)
         elif counts["lettered"] and column.given is None:
-            self._doubt_code(column, column.values.str.contains("E"))
+            self._doubt_code(column, column.values.str.contains("[eE]"))
         elif (
             counts["plain"] == counts["filled"]
             and not counts["grouped"]

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from polars_sae import _native
 from polars_sae._errors import FileError, OptionError, require_extra
 from polars_sae._scan.files import reading
 from polars_sae._scan.layout import EXACT, HEAD, Grid, find_header
+from polars_sae._scan.number_format import shown
 from polars_sae._scan.settings import Settings
 
 Rows = list[list[object]]
@@ -22,8 +23,7 @@ Rows = list[list[object]]
 
 def read(path: Path, settings: Settings) -> Grid:
     with reading(path):
-        readers = {".xls": _read_xls, ".xlsb": _read_other, ".ods": _read_other}
-        values = readers.get(path.suffix.lower(), _read_xlsx)(path, settings.sheet)
+        values = _reader(path)(path, settings.sheet)
     rows = [[_text(value, settings.decimal or ".") for value in row] for row in values]
     width = max(map(len, rows), default=0)
     rows = [row + [""] * (width - len(row)) for row in rows]
@@ -31,6 +31,13 @@ def read(path: Path, settings: Settings) -> Grid:
     schema = dict.fromkeys(map(str, range(width)), pl.String)
     cells = pl.DataFrame(rows[index + 1 :], schema, orient="row")
     return Grid(path, rows[index], index + 1, cells.lazy(), "")
+
+
+def _reader(path: Path) -> Callable[[Path, str | None], Rows]:
+    with path.open("rb") as file:
+        if file.read(4) == b"\xd0\xcf\x11\xe0":
+            return _read_xls
+    return _read_other if path.suffix.lower() in (".xlsb", ".ods") else _read_xlsx
 
 
 def _is_whole(value: float) -> bool:
@@ -61,7 +68,7 @@ def _choose(
     if sheet is None and len(used) > 1:
         listed = ", ".join(f"`{name}`" for name in used)
         raise FileError(f"the file {path} has the sheets {listed}; pass the `sheet` to read")
-    return sheet or (used or names)[0]
+    return sheet or (used or list(visible) or names)[0]
 
 
 def _width(rows: Iterable[Iterable[object]]) -> int:
@@ -82,24 +89,12 @@ def _read_xlsx(path: Path, sheet: str | None) -> Rows:
         name = _choose(path, sheet, book.sheetnames, visible)
         rows, blank = [], set()
         for row in book[name].rows:
-            rows.append([_shown(cell.value, cell.number_format) for cell in row])
+            rows.append([shown(cell.value, cell.number_format) for cell in row])
             stored = (cell for cell in row if cell.value is None and hasattr(cell, "coordinate"))
             blank |= {cell.coordinate for cell in stored if cell.data_type == "n"}
         if blank:
             _refuse_uncomputed(path, openpyxl.load_workbook(file, read_only=True)[name], blank)
     return rows
-
-
-def _shown(value: object, number_format: str) -> object:
-    """A code may be a number that only its format gives leading zeros."""
-    if type(value) is not int or value < 0:
-        return value
-    pattern = re.sub(r'_.|\\|"', "", number_format.partition(";")[0])
-    digits = list(str(value).zfill(pattern.count("0")))
-    if not re.fullmatch("0[-0 ]*0", pattern):
-        return value
-    shown = [digits.pop() if place == "0" else place for place in reversed(pattern)]
-    return "".join(digits + shown[::-1])
 
 
 def _refuse_uncomputed(path: Path, sheet: Any, blank: set[str]) -> None:
@@ -118,14 +113,15 @@ def _read_xls(path: Path, sheet: str | None) -> Rows:
 
     def value(cell: Any) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if 0 <= cell.value < 1 else moment
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
             return bool(cell.value)
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         if cell.ctype == xlrd.XL_CELL_NUMBER and _is_whole(cell.value):
             number_format = book.format_map[book.xf_list[cell.xf_index].format_key]
-            return _shown(int(cell.value), number_format.format_str or "")
+            return shown(int(cell.value), number_format.format_str)
         return cell.value
 
     visible = {s.name: map(s.row_values, range(s.nrows)) for s in book if not s.visibility}
@@ -137,8 +133,8 @@ def _read_other(path: Path, sheet: str | None) -> Rows:
     """calamine gives values alone, with no formats."""
     calamine = require_extra("python_calamine", "excel")
     with calamine.CalamineWorkbook.from_path(path) as book:
-        shown = calamine.SheetVisibleEnum.Visible
-        visible = (each.name for each in book.sheets_metadata if each.visible == shown)
+        on_view = calamine.SheetVisibleEnum.Visible
+        visible = (each.name for each in book.sheets_metadata if each.visible == on_view)
         rows = {name: book.get_sheet_by_name(name).to_python(nrows=HEAD) for name in visible}
         name = _choose(path, sheet, book.sheet_names, rows)
         return list(book.get_sheet_by_name(name).to_python(skip_empty_area=False))
