@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 #[cfg(feature = "lazy")]
 use super::checks::diagnose::{DiagnoseOptions, Diagnostics};
 use super::checks::diagnose::{Findings, Given};
+use super::checks::tallies::Tallies;
 use super::fit::FitSummary;
 use super::population::Known;
 use super::predict::PredictOptions;
@@ -37,6 +38,8 @@ pub(crate) trait Model: Send + Sync {
     fn examine(&self, given: Given, host: &dyn Host) -> Result<Findings>;
 
     fn fitness(&self, host: &dyn Host) -> Result<Fitness>;
+
+    fn tallies(&self) -> Tallies;
 
     #[cfg_attr(not(feature = "python"), expect(dead_code))]
     fn bayesian(&self) -> Option<&dyn super::bayes::Bayesian> {

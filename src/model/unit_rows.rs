@@ -3,6 +3,7 @@
 use faer::Mat;
 use polars::prelude::{Column, DataFrame, PlHashMap};
 
+use super::checks::tallies::Tallies;
 use super::fit::Counts;
 use super::population::{
     Known, Needs, PopulationAreas, check_sizes, refuse_rows, require_rows, warn_of_unmatched,
@@ -20,6 +21,7 @@ use crate::frame::source::{Projection, Source};
 use crate::frame::table::Table;
 use crate::host::Host;
 use crate::mixed::Outcome;
+use crate::numeric::kernels::moments;
 use crate::numeric::parallel::map_polling;
 use crate::numeric::sorting::sort_by_code;
 use crate::unit::clustered::{Cells, Clustered};
@@ -188,6 +190,12 @@ impl UnitRows {
             rows_dropped: self.rows.left_out(),
             sampled_areas: self.data.areas() as u64,
         }
+    }
+
+    pub fn tallies(&self) -> Tallies {
+        let of_area =
+            |rows: std::ops::Range<usize>| (rows.len() as u64, moments(&self.data.y[rows]).0);
+        Tallies::new(&self.areas, self.data.ranges().map(of_area))
     }
 
     pub fn saved(&self) -> Data {

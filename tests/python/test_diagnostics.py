@@ -300,6 +300,34 @@ def test_compare_refuses_other_likelihoods(change, reason):
         sae.compare(fits)
 
 
+@pytest.mark.parametrize("model", [sae.NestedError, sae.LogisticMixed, sae.bayes.NestedError])
+def test_compare_sees_other_rows_with_the_same_mean_and_spread(model):
+    data = units()[1].with_columns(y=(pl.col("y") > 10).cast(pl.Int64)).sort("y", "area")
+
+    def fit(rows, area="area"):
+        with quietly():
+            return model.fit(rows, y="y", x="x1", area=area)
+
+    without_a_zero = [data[1:], data.filter(pl.int_range(pl.len()) != (data["y"] == 0).sum() - 1)]
+    for pair in [without_a_zero, [data, data.with_columns(pl.col("y").reverse())]]:
+        with refused(sae.OptionError, "different rows in the area"):
+            sae.compare([fit(rows) for rows in pair])
+    regrouped = fit(data.with_columns(pair=pl.col("area") // 2), "pair")
+    assert sae.compare([fit(data), fit(data.reverse()), regrouped]).height == 3
+
+
+@pytest.mark.parametrize("model", [sae.PoissonGamma, sae.bayes.PoissonLognormal])
+def test_compare_sees_other_areas_with_the_same_counts(model):
+    data = poke(counts(), "y", 0, [4, 7])
+    with quietly():
+        fits = [
+            model.fit(poke(data, "y", None, [row]), y="y", exposure="size", area="area")
+            for row in (4, 7)
+        ]
+    with refused(sae.OptionError, "different rows in the area 7"):
+        sae.compare(fits)
+
+
 @pytest.mark.parametrize("column", ["y", "x1"])
 def test_compare_sees_a_change_of_units(column):
     for model, data, options in [

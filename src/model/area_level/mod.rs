@@ -14,6 +14,7 @@ use polars::prelude::DataFrame;
 use serde::{Deserialize, Serialize};
 
 use super::checks::diagnose::{Findings, Given};
+use super::checks::tallies::Tallies;
 use super::fit::{Counts, FitSummary};
 use super::predict::PredictOptions;
 use super::publish::{Frames, Targets};
@@ -193,6 +194,11 @@ macro_rules! area_model {
 
             fn fitness(&self, host: &dyn Host) -> Result<$crate::diagnostics::Fitness> {
                 Ok(self.rows.estimator.evidence(host)?.fitness)
+            }
+
+            fn tallies(&self) -> super::Tallies {
+                let direct = self.rows.estimator.direct();
+                super::Tallies::of_used(&self.rows.keys, direct.iter().map(|y| !y.is_nan()))
             }
         }
 

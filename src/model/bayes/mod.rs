@@ -12,6 +12,7 @@ use polars::prelude::{Column, DataFrame};
 use serde::{Deserialize, Serialize};
 
 use super::checks::diagnose::{Findings, Given};
+use super::checks::tallies::Tallies;
 use super::fit::{Counts, FitSummary};
 use super::population::Known;
 use super::predict::{PredictOptions, check_count};
@@ -198,6 +199,13 @@ impl Core {
         vec![Column::new("chain".into(), chains), Column::new("draw".into(), numbers)]
     }
 
+    fn tallies(&self) -> Tallies {
+        match &*self.level {
+            Level::Areas { all, .. } => Tallies::of_used(&all.keys, all.sampled.iter().copied()),
+            Level::Units { rows, .. } => rows.tallies(),
+        }
+    }
+
     fn findings(&self, given: Given, host: &dyn Host) -> Result<Findings> {
         let unused = [("data", given.data.is_some()), ("neighbors", given.neighbors.is_some())];
         refuse_unless(false, &unused, "to a Bayesian fit")?;
@@ -298,6 +306,10 @@ macro_rules! bayes_model {
 
             fn fitness(&self, host: &dyn Host) -> Result<$crate::diagnostics::Fitness> {
                 Ok($crate::diagnostics::Examine::evidence(&self.core, host)?.fitness)
+            }
+
+            fn tallies(&self) -> super::Tallies {
+                self.core.tallies()
             }
 
             fn bayesian(&self) -> Option<&dyn super::Bayesian> {

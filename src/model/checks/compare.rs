@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use polars::prelude::{Column, DataFrame};
 
+use super::tallies::Tallies;
 use crate::diagnostics::{Fitness, Statistic};
 use crate::error::{Error, Result};
 use crate::frame::results::with_floats;
@@ -57,7 +58,8 @@ pub(crate) fn side_by_side(fits: &[(&str, &Fit)], host: &dyn Host) -> Result<Dat
             return Err(Error::option("fits", problem));
         }
         let options: serde_json::Value = serde_json::from_str(&fit.options()?).unwrap_or_default();
-        Ok(Entry { response: options["y"].to_string(), summary, fitness, figures })
+        let (response, tallies) = (options["y"].to_string(), fit.model().tallies());
+        Ok(Entry { response, summary, fitness, tallies, figures })
     };
     let entries = fits.iter().map(entry).collect::<Result<Vec<_>>>()?;
     let first = entries.first().ok_or_else(|| Error::option("fits", "must hold a fit or more"))?;
@@ -83,6 +85,7 @@ struct Entry {
     response: String,
     summary: FitSummary,
     fitness: Fitness,
+    tallies: Tallies,
     figures: Vec<Statistic>,
 }
 
@@ -107,6 +110,11 @@ impl Entry {
             || differ(ours.response.1, theirs.response.1)
         {
             "their responses have different values, or a different transform".into()
+        } else if let Some(area) = self.tallies.difference(&other.tallies, rounding) {
+            format!(
+                "they have different rows in the area {area}; fit both to the same rows, and give \
+                 another grouping of them a column of its own"
+            )
         } else if ours.predictive.is_some() != theirs.predictive.is_some() {
             "only one of them is Bayesian".into()
         } else if ours

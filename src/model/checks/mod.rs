@@ -6,6 +6,7 @@ pub(crate) mod direct;
 pub(crate) mod evaluate;
 pub(crate) mod reliability;
 pub(crate) mod select;
+pub(crate) mod tallies;
 
 use polars::prelude::{Column, DataFrame};
 

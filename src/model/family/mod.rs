@@ -24,6 +24,7 @@ use crate::frame::results::beside_keys;
 use crate::frame::selection::Selection;
 use crate::host::Host;
 use crate::model::catalogue::Model;
+use crate::model::checks::tallies::Tallies;
 use crate::resample::Estimator;
 
 /// What every such fit holds.
@@ -143,6 +144,10 @@ impl Model for Core {
 
     fn fitness(&self, host: &dyn Host) -> Result<Fitness> {
         Ok(self.model.evidence(host)?.fitness)
+    }
+
+    fn tallies(&self) -> Tallies {
+        self.rows.tallies()
     }
 }
 

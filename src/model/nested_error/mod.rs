@@ -22,6 +22,7 @@ pub(crate) use sample::{Places, UnitFit};
 
 use super::catalogue::{Fitting, Model};
 use super::checks::diagnose::{Findings, Given};
+use super::checks::tallies::Tallies;
 use super::fit::FitSummary;
 use super::indicators;
 #[cfg(feature = "lazy")]
@@ -327,6 +328,14 @@ impl Model for Intercepts {
 
     fn fitness(&self, host: &dyn Host) -> Result<Fitness> {
         self.fit.model.fitness(host)
+    }
+
+    fn tallies(&self) -> Tallies {
+        let (response, plain) = (self.fit.terms.names.len() - 1, !self.options.is_transformed());
+        let figures = self.fit.model.fit.moments.areas().map(|group| {
+            (group.tally.count, if plain { group.plain_mean_from(response, 0.0) } else { f64::NAN })
+        });
+        Tallies::new(&self.fit.groups, figures)
     }
 }
 
