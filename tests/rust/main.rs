@@ -35,3 +35,12 @@ fn assert_close(got: &[f64], expected: &[f64], tolerance: f64) {
         assert!((got - expected).abs() <= tolerance * expected.abs() + 1e-9, "{got} != {expected}");
     }
 }
+
+/// Seven Monte Carlo errors are five of the difference of two runs.
+fn assert_within_simulation(simulated: &DataFrame, expected: &[f64]) {
+    let (got, errors) = (floats(simulated, "estimate"), floats(simulated, "mc_error"));
+    assert_eq!(got.len(), expected.len());
+    for ((got, expected), error) in got.iter().zip(expected).zip(errors) {
+        assert!((got - expected).abs() < 7.0 * error, "{got} != {expected}");
+    }
+}

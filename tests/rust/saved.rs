@@ -5,7 +5,26 @@ use polars_sae::{
     Error, Fit, Mse, NestedError, NestedErrorOptions, Population, PredictOptions, load,
 };
 
-use crate::{ROOT, assert_close, floats, scan};
+use crate::{ROOT, assert_close, assert_within_simulation, floats, scan};
+
+/// The sample of the saved unit-level fits.
+pub fn schools() -> LazyFrame {
+    let gain = col("api00") - col("api99") - lit(20);
+    scan("schools_stratified.csv").with_columns([
+        col("api00").gt(lit(700)).alias("high"),
+        when(gain.clone().gt(lit(0))).then(gain).otherwise(lit(0)).alias("gain"),
+    ])
+}
+
+/// Holds estimates against those that Python gave for the saved fit of this name.
+pub fn check_as_saved(name: &str, got: &DataFrame) {
+    let file = std::fs::File::open(format!("{ROOT}/tests/formats/fit-1/{name}.parquet")).unwrap();
+    let expected = ParquetReader::new(file).finish().unwrap();
+    match expected.column("mc_error") {
+        Ok(_) => assert_within_simulation(&expected, &floats(got, "estimate")),
+        Err(_) => assert_close(&floats(got, "estimate"), &floats(&expected, "estimate"), 1e-6),
+    }
+}
 
 fn predict(fit: &Fit) -> DataFrame {
     let options = &PredictOptions::builder().mse(Mse::None).build();
@@ -44,16 +63,8 @@ fn what_python_saved_gives_what_it_gave() {
     let paths: Vec<_> = paths.map(|entry| entry.unwrap().path()).collect();
     assert!(paths.len() > 20);
     for path in paths.iter().filter(|path| path.extension().unwrap() == "fit") {
-        let file = std::fs::File::open(path.with_extension("parquet")).unwrap();
-        let (expected, got) =
-            (ParquetReader::new(file).finish().unwrap(), predict(&load(path).unwrap()));
-        let (saved, got) = (floats(&expected, "estimate"), floats(&got, "estimate"));
-        if expected.column("mc_error").is_ok() {
-            let errors = floats(&expected, "mc_error");
-            assert!((0..saved.len()).all(|i| (got[i] - saved[i]).abs() < 7.0 * errors[i]));
-        } else {
-            assert_close(&got, &saved, 1e-6);
-        }
+        let name = path.file_stem().unwrap().to_str().unwrap();
+        check_as_saved(name, &predict(&load(path).unwrap()));
     }
 }
 
