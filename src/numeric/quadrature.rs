@@ -54,8 +54,12 @@ const STEP: usize = 8;
 
 const MOST_NODES: usize = 16 * STEP;
 
-/// The points whose polynomials stay in registers from one degree to the next.
-const POINTS: usize = 32;
+/// The points whose polynomials stay in registers from one degree to the next, even in AVX2's sixteen.
+const POINTS: usize = 24;
+
+/// Partial sums for each degree, none of which straddles two cache lines.
+#[repr(align(64))]
+struct Lanes([[f64; 8]; MOST_NODES]);
 
 /// For each number of nodes, the Chebyshev polynomials of every lower degree at each node.
 static POLYNOMIALS: LazyLock<Vec<Vec<f64>>> = LazyLock::new(|| {
@@ -97,7 +101,7 @@ pub(crate) fn condense(
         return None;
     }
     let factor = if radius > 0.0 { 2.0 / radius } else { 0.0 };
-    let mut lanes = [[0.0; 8]; MOST_NODES];
+    let Lanes(lanes) = &mut Lanes([[0.0; 8]; MOST_NODES]);
     for (points, weights) in points.chunks(POINTS).zip(weights.chunks(POINTS)) {
         // Twice the standardised points, and the weighted polynomials of two degrees in a row.
         let (mut twice, mut even, mut odd) = ([0.0; POINTS], [0.0; POINTS], [0.0; POINTS]);
@@ -116,7 +120,7 @@ pub(crate) fn condense(
         for [first, second] in lanes[..count].as_chunks_mut().0 {
             for (sums, v) in [(first, &even), (second, &odd)] {
                 for i in 0..8 {
-                    sums[i] += (v[i] + v[i + 8]) + (v[i + 16] + v[i + 24]);
+                    sums[i] += v[i] + v[i + 8] + v[i + 16];
                 }
             }
             for i in 0..POINTS {
