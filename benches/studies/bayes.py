@@ -110,11 +110,12 @@ def disease_maps(rng):
     neighbors, w = grid(rng)
     covariance = np.linalg.pinv(np.diag(w.sum(1)) - w)
     covariance = 0.7 * covariance / np.exp(np.log(np.diag(covariance)).mean()) + 0.3 * np.eye(AREAS)
+    root = np.linalg.cholesky(covariance)
     x, n = rng.normal(size=AREAS), rng.integers(10, 100, AREAS)
     frame = pl.DataFrame({"area": range(AREAS), "x": x, "n": n})
     spatial = partial(item, label=", `neighbors`", neighbors=neighbors, **SHORT)
     while True:
-        u = np.linalg.cholesky(covariance) @ rng.normal(size=AREAS)
+        u = root @ rng.normal(size=AREAS)
         rate, share = np.exp(x / 4 + u / 3), 1 / (1 + np.exp(1 - x / 2 - u / 2))
         cases = frame.with_columns(y=rng.poisson(n * rate / 5), n=n / 5)
         yield [

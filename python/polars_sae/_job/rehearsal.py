@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import re
 from collections.abc import Callable, Iterator
 from types import MethodType
 from typing import Any, cast
@@ -95,7 +94,7 @@ class Rehearsal(Chain):
     def step(self, name: str, options: Options) -> object:
         try:
             words = set(words_in("query", options.get("query")))
-            stacks = re.search(r"(?i)\b(union|except|intersect)\b", " ".join(words))
+            stacks = {"union", "except", "intersect"} & {word.lower() for word in words}
             if words & set(self.unknown) or (stacks and self._guessed):
                 raise Unknown
             value = super().step(name, options)
